@@ -1,0 +1,98 @@
+"""Argument checks. Each error names the argument, its value and the mend."""
+
+import math
+import numbers
+from typing import Any, TypeVar
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+_Instance = TypeVar("_Instance")
+
+
+def shown(value: object) -> str:
+    """Write a value as its user typed it, without NumPy's wrapper."""
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def real(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+    finite: bool = True,
+) -> float:
+    """Return `value` as a float, if it is a real number within the given limits."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}
+    wanted = " and ".join(f"{word} {at:g}" for word, at in limits.items() if at is not None)
+    kind = "a finite number" if finite else "a number"
+    message = f"{name} is {shown(value)}; pass {kind}{' that is ' if wanted else ''}{wanted}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    number = float(value)
+    if (
+        math.isnan(number)
+        or (finite and math.isinf(number))
+        or (above is not None and number <= above)
+        or (at_least is not None and number < at_least)
+        or (below is not None and number >= below)
+        or (at_most is not None and number > at_most)
+    ):
+        raise ValueError(message)
+    return number
+
+
+def whole(name: str, value: Any, *, at_least: int) -> int:
+    """Return `value` as an int. A float such as ``1e4`` is accepted."""
+    message = f"{name} is {shown(value)}; pass a whole number that is at least {at_least}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    if not math.isfinite(value) or math.floor(value) != value or value < at_least:
+        raise ValueError(message)
+    return int(value) if isinstance(value, numbers.Integral) else math.floor(value)
+
+
+def reals(name: str, value: Any, *, finite: bool = True) -> Floats:
+    """Return `value` as an array of floats, none of them NaN."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} is {shown(value)}; pass a number or an array of numbers.")
+    array = array.astype(np.float64, copy=False)
+    bad = ~np.isfinite(array) if finite else np.isnan(array)
+    if bad.any():
+        verb = "holds" if array.ndim else "is"
+        kind = "finite numbers" if finite else "numbers"
+        raise ValueError(f"{name} {verb} {array[bad].flat[0]}; pass {kind} only.")
+    return array
+
+
+def instance(name: str, value: Any, expected: type[_Instance] | Any) -> _Instance:
+    """Return `value`, if it is an instance of `expected`."""
+    if isinstance(value, expected):
+        return value
+    if isinstance(value, type) and issubclass(value, expected):
+        raise TypeError(
+            f"{name} is the class {value.__name__}, where an instance belongs; "
+            f"call it: {value.__name__}(...)."
+        )
+    raise TypeError(f"{name} is {shown(value)}; pass an instance of {expected.__name__}.")
+
+
+def real_field(name: str, default: Any = attrs.NOTHING, **limits: Any) -> Any:
+    """Declare an attrs field that `real` converts and checks."""
+
+    def convert(value: float) -> float:
+        return real(name, value, **limits)
+
+    return attrs.field(default=default, converter=convert)

@@ -1,0 +1,1 @@
+"""What is simulated: coefficients, domains and closed-form laws."""

@@ -1,0 +1,1 @@
+"""A process in unit coordinates, where it reads ``dZ = b(Z) dt + dW``."""
