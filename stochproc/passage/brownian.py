@@ -152,21 +152,26 @@ def _position_ppf(u: Floats, t: Floats) -> Floats:
 
 
 def _lower_tail_by_images(t: Floats, x: Floats) -> Floats:
-    deviation = np.sqrt(t)
     barrier, beyond, survival = _image_constants(t)
-    z = np.maximum(x / deviation, -barrier)
+    z = np.maximum(x / np.sqrt(t), -barrier)
     mass = _image_mass(z, barrier, beyond)
     # Beside the barrier the images cancel. There the mass is a second difference of the normal
-    # distribution function, and three terms of its Taylor series give it in full.
+    # distribution function, and its Taylor series converges fast.
     depth = (1 + x) * barrier
     taylor = sum(sign * _second_difference(n * barrier, depth) for n, sign in _IMAGES)
-    return np.where(depth * barrier < 0.03, taylor, mass) / survival
+    return np.where(depth * barrier < 0.5, taylor, mass) / survival
 
 
 def _second_difference(z: Floats, step: Floats) -> Floats:
-    z2, step2 = z * z, step * step
-    series = 1 + step2 / 12 * (z2 - 3 + step2 / 30 * (z2 * (z2 - 10) + 15))
-    return z * _normal_density(z) * step2 * series
+    """Sum the Taylor series of ``ndtr(step - z) - 2 * ndtr(-z) + ndtr(-step - z)``."""
+    even, odd = np.ones_like(z), z  # Hermite polynomials
+    power, total = step * step, np.zeros_like(z)
+    for n in range(2, 16, 2):
+        total += power * odd
+        even = z * odd - (n - 1) * even
+        odd = z * even - n * odd
+        power = power * step * step / ((n + 1) * (n + 2))
+    return _normal_density(z) * total
 
 
 def _image_constants(t: Floats) -> tuple[Floats, Floats, Floats]:
