@@ -37,7 +37,9 @@ def log_k(order: float, z: Complexes) -> Complexes:
     far = np.abs(z) > _FAR
     scaled[far] = _hankel_series(order, z[far]) * np.sqrt(math.pi / 2 / z[far])
     overflowed = ~np.isfinite(scaled)
-    result: Complexes = np.log(np.where(overflowed, 1, scaled)) + order * np.log(z)
+    result = np.log(z)
+    result *= order
+    result[~overflowed] += np.log(scaled[~overflowed])
     if overflowed.any():  # only at a high order, where the singular part of K is all of it
         at_zero = (order - 1) * math.log(2) + math.lgamma(order)
         result[overflowed] = at_zero + np.log(_power_series(-order, z[overflowed])) + z[overflowed]

@@ -30,7 +30,8 @@ class BesselHitting(PassageTimeSampler):
 
     The laws are Fourier-Bessel series. They are summed as contour integrals, which do not cancel,
     and kept as piecewise polynomials from their first use on. Probabilities err by less than
-    1e-10. For the hitting time that error is relative, in both tails.
+    1e-10. For the hitting time that error is relative, in both tails. So it is for a position
+    near 0, in dimensions up to 20, once the process is likely enough to have got there.
 
     :param dimension: from 0.01 to 500.
     :param start: at least 0 and below 1.
