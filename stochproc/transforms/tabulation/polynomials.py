@@ -1,0 +1,69 @@
+"""Many small polynomials at once, one for each column of an array.
+
+Only elementwise arithmetic is used. A matrix product may round a column differently according to
+its neighbours, and a cell must come out the same whichever cells are built with it.
+"""
+
+import functools
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochproc._checks import Floats
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+@functools.cache
+def nodes(n: int) -> Floats:
+    """Return a column of ``2 n - 1`` Chebyshev points in [0, 1]: `n` to fit at, the rest to test.
+
+    The first `n` start with 1 and 0, and each is as far as can be from those before (Leja's
+    order). That keeps `interpolate` stable, and makes any leading few of them good nodes too.
+    """
+    points = np.sin(np.linspace(0, np.pi / 2, 2 * n - 1)) ** 2
+    ordered = [1.0]
+    for _ in range(n - 1):
+        distances = np.abs(points[::2, None] - ordered).prod(axis=1)
+        ordered.append(points[2 * distances.argmax()])
+    return np.concatenate([ordered, points[1::2]])[:, None]
+
+
+def spread(left: Floats, right: Floats, fractions: Floats) -> Floats:
+    """Return points at `fractions` of the way across each interval, with 0 and 1 on its edges."""
+    return np.where(fractions == 1, right, left + (right - left) * fractions)
+
+
+def interpolate(t: Floats, values: Floats, noise: ArrayLike, lowest_power: int = 0) -> Floats:
+    """Return monomial coefficients, from `lowest_power` up, through the points of each column.
+
+    Newton's form takes the points in turn, and stops once all are matched to within `noise`:
+    terms that fit only rounding errors would spoil the derivatives.
+    """
+    n = len(t)
+    residual = np.array(values, dtype=np.float64)
+    product = t**lowest_power
+    coefficients, basis = np.zeros((2, n + 1, *t.shape[1:]))
+    basis[0] = 1
+    for j in range(n):
+        is_done = np.abs(residual[j:]).max(axis=0) <= noise
+        if is_done.all():
+            break
+        weight = np.where(is_done, 0.0, residual[j] / product[j])
+        coefficients[: j + 1] += weight * basis[: j + 1]
+        residual[j:] -= weight * product[j:]
+        product[j:] *= t[j:] - t[j]
+        basis[1 : j + 2] = basis[: j + 1] - t[j] * basis[1 : j + 2]
+        basis[0] *= -t[j]
+    return np.concatenate([np.zeros((lowest_power, *t.shape[1:])), coefficients[:n]])
+
+
+def evaluate(coefficients: Floats, t: ArrayLike, columns: ArrayLike | None = None) -> Floats:
+    """Evaluate each column's polynomial at its own `t`, or that of ``columns[i]`` at ``t[i]``."""
+    total = np.zeros(
+        np.broadcast_shapes(np.shape(t), () if columns is not None else coefficients.shape[1:])
+    )
+    for coefficient in coefficients[::-1]:
+        total *= t
+        total += coefficient if columns is None else coefficient.take(columns)
+    return total

@@ -1,0 +1,113 @@
+"""The unit distance to an end that lies at a finite z, where ``1 / diffusion`` may be singular."""
+
+import attrs
+import numpy as np
+from numpy.polynomial import polynomial
+
+from stochproc._checks import Floats
+from stochproc.transforms.tabulation.approach import (
+    Approach,
+    is_summable,
+    leading,
+    limit_of,
+    snapped,
+)
+from stochproc.transforms.tabulation.polynomials import EPSILON, evaluate, interpolate, nodes
+from stochproc.transforms.tabulation.refinement import is_usable
+from stochproc.transforms.tabulation.sampling import Sampled
+
+_N_TERMS = 8
+_TOLERANCE = 2e-14
+
+
+@attrs.frozen(eq=False)
+class Tail:
+    """The diffusion between `edge` and an end, in a form that can be integrated exactly.
+
+    With d running from 0 at the end to 1 at the edge, in proportion to the reach or to its
+    reciprocal, ``reach / diffusion = d**exponent * polynomial(d)``. That is ``d du/dd``, for the
+    unit distance u from the end.
+    """
+
+    approach: Approach
+    edge: float
+    exponent: float
+    coefficients: Floats
+
+    def holds(self, x: Floats) -> np.ndarray:
+        """Whether each state lies between the edge and the end."""
+        return self.approach.outward * (x - self.edge) > 0
+
+    def distance(self, x: Floats) -> Floats:
+        """Return the unit distance from the end."""
+        d = _nearness(self.approach, self.edge, x)
+        powers = self.exponent + np.arange(len(self.coefficients))
+        return d**self.exponent * evaluate(self.coefficients / powers, d)
+
+    def diffusion(self, x: Floats) -> Floats:
+        """Return the diffusion, without the digits that the user's formula may lose here."""
+        d = _nearness(self.approach, self.edge, x)
+        return self.approach.reach(x) / (d**self.exponent * evaluate(self.coefficients, d))
+
+    def slope(self, x: Floats) -> Floats:
+        """Return the derivative of the diffusion."""
+        d = _nearness(self.approach, self.edge, x)
+        bend = evaluate(polynomial.polyder(self.coefficients), d) / evaluate(self.coefficients, d)
+        elasticity = 1 - self.approach.sense * (self.exponent + d * bend)
+        return elasticity * self.diffusion(x) / (x - self.approach.origin)
+
+
+def fit_tail(approach: Approach, diffusion: Sampled, witnesses: Floats) -> Tail | None:
+    """Return a wide tail, if the diffusion near the end is a power times a smooth function."""
+    ladder, lengths = _octave_lengths(approach, diffusion)
+    if len(ladder) < 10:
+        return None
+    exponent = snapped(*limit_of(np.log2(lengths[:-1] / lengths[1:])))
+    if exponent < 1e-6:
+        return None
+    probes = np.concatenate(
+        [ladder, witnesses[(witnesses - ladder[0]) * (witnesses - ladder[-1]) < 0]]
+    )
+    probes = probes[approach.rounding(probes, ladder[0]) < 1e-3]
+    values = diffusion(probes)
+    fractions = nodes(_N_TERMS + 1)[: _N_TERMS + 1, 0]
+    for edge in ladder[1 : min(len(ladder) - 4, 64)]:
+        x = approach.state(approach.reach(edge) * fractions[fractions > 0] ** approach.sense)
+        d = _nearness(approach, edge, x)
+        smooth = approach.reach(x) / diffusion(x) / d**exponent
+        tail = Tail(approach, edge, exponent, interpolate(d, smooth, 4 * EPSILON * smooth[0]))
+        inside = tail.holds(probes)
+        error = np.abs(tail.diffusion(probes[inside]) / values[inside] - 1)
+        # An error in the exponent's last bit grows with the logarithm of d.
+        octaves = 1 - np.log2(_nearness(approach, edge, probes[inside]))
+        if inside.sum() > 4 and np.all(
+            error <= _TOLERANCE * octaves + approach.rounding(probes[inside], edge)
+        ):
+            return tail
+    return None
+
+
+def last_tail(approach: Approach, diffusion: Sampled, edge: float, slope: float) -> Tail | None:
+    """Return a pure power for what little is left beyond `edge`, or None if z is infinite.
+
+    This serves ends such as that of ``exp(x)``, where `fit_tail` finds nothing and the panels have
+    run on as far as they can. `slope` is the diffusion's derivative at the edge.
+    """
+    value = float(diffusion(edge))
+    exponent = approach.sense * (1 - slope * (edge - approach.origin) / value)
+    if exponent < 0.01 or not is_summable(_octave_lengths(approach, diffusion)[1]):
+        return None
+    return Tail(approach, edge, exponent, np.array([approach.reach(edge) / value]))
+
+
+def _octave_lengths(approach: Approach, diffusion: Sampled) -> tuple[Floats, Floats]:
+    """Return the rungs of the ladder, and about how long in z an octave is at each."""
+    ladder = approach.ladder()[:330]  # further on, even a cube overflows
+    values = diffusion(ladder)
+    count = leading(is_usable(values))
+    return ladder[:count], approach.reach(ladder[:count]) / values[:count]
+
+
+def _nearness(approach: Approach, edge: float, x: Floats) -> Floats:
+    reach, full = approach.reach(x), approach.reach(edge)
+    return reach / full if approach.sense > 0 else full / reach

@@ -1,0 +1,212 @@
+"""Fit the zone beside an end at a finite z.
+
+At the unit distance u from the end, the work is on the push ``u * b``, where b is the drift away
+from the end. The push tends to the pole, and being a pure number it needs no scale.
+"""
+
+import bisect
+import math
+
+import attrs
+import numpy as np
+
+from stochproc._checks import Floats
+from stochproc.transforms.cells import N_TERMS, zone_row
+from stochproc.transforms.tabulation.approach import limit_of, snapped
+from stochproc.transforms.tabulation.defects import diagnose
+from stochproc.transforms.tabulation.plain import LARGEST_DRIFT, STATE_TOLERANCE
+from stochproc.transforms.tabulation.polynomials import EPSILON, evaluate, interpolate, nodes
+from stochproc.transforms.tabulation.sampling import Sampled
+from stochproc.transforms.tabulation.tails import Tail
+from stochproc.transforms.tabulation.unit_map import UnitMap
+
+PUSH_TOLERANCE = 1e-11
+_STEEP_POLE = 1e12
+_NARROWEST = 1e-100
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Zone:
+    """The stretch from an end to the state `edge`, which is `width` away in z."""
+
+    edge: float
+    width: float
+    dimension: float
+    regular: tuple[float, ...]
+    order: float
+    """The power of u with which the regular part vanishes; -inf if it is steeper than a pole."""
+    row: Floats
+
+    @property
+    def is_bessel_like(self) -> bool:
+        """Whether the regular part is O(u)."""
+        return _is_linear(self.order)
+
+
+def fit_zone(unit_map: UnitMap, drift: Sampled, tail: Tail, witnesses: Floats) -> Zone:
+    """Return the widest zone that fits.
+
+    If the drift or the state has another form, the zone is so narrow that only their leading terms
+    matter, or failing that, as narrow as doubles allow. Plain cells are graded down to it.
+    """
+    fitter = _ZoneFitter(unit_map, drift, tail, witnesses)
+    if fitter.order == -math.inf:
+        return fitter.narrowest_zone()
+    # A narrow zone can fail for rounding where a wide one fits, so bisection is given a start.
+    low, high = 0, len(fitter.u)
+    for index in np.unique(np.searchsorted(fitter.u, fitter.u[-1] / 8.0 ** np.arange(8)))[::-1]:
+        if fitter.fits(index):
+            low = index + 1
+            break
+        high = index
+    n_fitting = bisect.bisect_left(range(high), True, low, key=lambda i: not fitter.fits(i))
+    return fitter.zone(n_fitting - 1) if n_fitting else fitter.narrowest_zone()
+
+
+class _ZoneFitter:
+    """Holds the probes `x` at distances `u`, in order from the end, that a zone must match."""
+
+    def __init__(self, unit_map: UnitMap, drift: Sampled, tail: Tail, witnesses: Floats) -> None:
+        self._map, self._drift, self._tail = unit_map, drift, tail
+        self._approach = approach = tail.approach
+        self._end_z = unit_map.end_z[approach.side]
+        self._power = approach.sense / tail.exponent
+        self._power = snapped(self._power, 4 * EPSILON * abs(self._power))
+
+        ladder = approach.ladder()[:330]
+        x = np.union1d(ladder, witnesses[approach.outward * (witnesses - ladder[-1]) < 0])
+        x = x[:: -approach.outward]
+        u, push = self._sample(x)
+        is_rung = np.isin(x, ladder) & (u >= _NARROWEST) & (np.abs(push) < LARGEST_DRIFT * u)
+        self.dimension, self.order = self._asymptotics(x[is_rung], u[is_rung], push[is_rung])
+        self._pole = (self.dimension - 1) / 2
+
+        # The edge must be told apart from the end in z, and leave room for the other end's zone.
+        nearest = max(_NARROWEST, 2.0**-36 * abs(self._end_z), u[is_rung][:1].sum())
+        furthest = 0.45 * (unit_map.end_z[1] - unit_map.end_z[0])
+        is_probe = (nearest <= u) & (u <= furthest) & (approach.reach(x) > 0)
+        is_probe &= (
+            approach.outward * (x - unit_map.approaches[1 - approach.side].ordinary_limit) > 0
+        )
+        self.x, self.u, self._push = x[is_probe], u[is_probe], push[is_probe]
+
+    def fits(self, index: int) -> bool:
+        """Whether the zone that ends at a probe matches all the probes within it."""
+        x, u, push = self._own_points(index)
+        excess, state = self._polynomials(x, u, push)
+        x, u, push = (
+            np.append(own, probes[:index])
+            for own, probes in ((x, self.x), (u, self.u), (push, self._push))
+        )
+        t, rounding = u / u[0], self._approach.rounding(x, x[0])
+        push_error = np.abs(self._pole + evaluate(excess, t) - push) / (
+            1 + abs(self._pole) + np.abs(push)
+        )
+        state_error = np.abs(t**self._power * evaluate(state, t) / (x - self._approach.origin) - 1)
+        return bool(
+            np.all(push_error <= PUSH_TOLERANCE + rounding)
+            and np.all(state_error <= STATE_TOLERANCE)
+        )
+
+    def zone(self, index: int) -> Zone:
+        """Return the zone that ends at a probe."""
+        return self._build(
+            index, self.dimension, self._power, *self._polynomials(*self._own_points(index))
+        )
+
+    def narrowest_zone(self) -> Zone:
+        """Return a zone of leading terms alone, which meets the plain cells at its edge."""
+        index, dimension = 0, self.dimension
+        if self.order == -math.inf:
+            # No path gets far against such a push, so the cells need go no nearer.
+            index = max(0, int(np.argmax(~(np.abs(self._push) > _STEEP_POLE))) - 1)
+            dimension = math.copysign(max(abs(2 * self._push[index] + 1), _STEEP_POLE), dimension)
+        x, excess, state = self.x[index : index + 1], np.zeros(N_TERMS + 1), np.zeros(N_TERMS)
+        if self.order > -math.inf:
+            excess[2 if _is_linear(self.order) else 1] = self._push[index] - self._pole
+        state[0] = x[0] - self._approach.origin
+        power = self._approach.sense * self.u[index] * self._map.diffusion(x)[0] / abs(state[0])
+        return self._build(index, dimension, power, excess, state)
+
+    def _sample(self, x: Floats) -> tuple[Floats, Floats]:
+        u = self._map.distance(self._approach.side, x)
+        return u, -self._approach.outward * u * self._map.unit_drift(self._drift, x)
+
+    def _asymptotics(self, x: Floats, u: Floats, push: Floats) -> tuple[float, float]:
+        """Return the dimension and the regular part's order, from the rungs nearest the end first."""
+        if len(x) < 2:
+            raise diagnose(self._drift, self._map.domain, *np.sort(self._approach.ladder()[1:3]))
+        rounding = self._approach.rounding(x, self._approach.end)
+        steps = -np.diff(push[:9])
+        if (
+            abs(steps[0]) > 1e-6 * abs(push[0]) + 1e-9 + 64 * rounding[0]
+            and np.all(steps / steps[0] > 0)
+            and abs(steps[0]) > 0.999 * abs(steps[-1])
+            and len(steps) > 2
+        ):
+            return math.copysign(math.inf, steps[0]), -math.inf
+        dimension, error = limit_of(2 * push[::-1] + 1)
+        critical = min((0.0, 1.0, 2.0), key=lambda whole: abs(whole - dimension))
+        dimension = (
+            critical
+            if abs(critical - dimension) <= max(error, 1e-12)
+            else snapped(dimension, error)
+        )
+
+        # Read the order off the first rung at which the regular part stands clear of the errors.
+        excess = np.abs(2 * push + 1 - dimension) / (1 + abs(dimension))
+        clear = np.flatnonzero(excess > 1e-8 + 1e3 * rounding)
+        if not len(clear):
+            return dimension, math.inf
+        i = max(clear[0], 1)
+        return dimension, float(np.log(excess[i] / excess[i - 1]) / np.log(u[i] / u[i - 1])) - 1
+
+    def _own_points(self, index: int) -> tuple[Floats, Floats, Floats]:
+        """Sample at about the Chebyshev points in u, the edge first and the end itself left out."""
+        fractions = np.delete(nodes(N_TERMS + 1)[:, 0], [1, N_TERMS + 1])
+        x = self._approach.state(self._approach.reach(self.x[index]) * fractions**self._power)
+        x[0] = self.x[index]
+        return x, *self._sample(x)
+
+    def _polynomials(self, x: Floats, u: Floats, push: Floats) -> tuple[Floats, Floats]:
+        """Return the coefficients, in t, of the push less the pole and of the state."""
+        x, t, push = x[:N_TERMS], u[:N_TERMS] / u[0], push[:N_TERMS]
+        smooth = (x - self._approach.origin) / t**self._power
+        state = interpolate(t, smooth, 16 * EPSILON * (1 + abs(self._power)) * abs(smooth[0]))
+        # A known slope at the end takes the place of the node nearest to it.
+        lowest = 2 if _is_linear(self.order) else 1
+        used = np.sort(np.argsort(t)[lowest - 1 :])
+        noise = 64 * EPSILON * (1 + abs(self._pole) + np.abs(push).max())
+        return interpolate(t[used], push[used] - self._pole, noise, lowest), state
+
+    def _build(
+        self, index: int, dimension: float, power: float, excess: Floats, state: Floats
+    ) -> Zone:
+        edge_z = float(self._map.forward(self.x[index : index + 1])[0])
+        width, inward = abs(edge_z - self._end_z), -self._approach.outward
+        return Zone(
+            edge=float(self.x[index]),
+            width=width,
+            dimension=dimension,
+            regular=_in_powers_of_u(excess[1:] / width, width),
+            order=self.order,
+            row=zone_row(
+                self._end_z,
+                edge_z,
+                (dimension - 1) / 2,
+                inward * excess[1:] / width,
+                self._approach.origin,
+                power,
+                state,
+            ),
+        )
+
+
+def _is_linear(order: float) -> bool:
+    return order > 0.97
+
+
+def _in_powers_of_u(coefficients: Floats, width: float) -> tuple[float, ...]:
+    """Rescale a polynomial in ``u / width``, leaving out the zeros that follow its second term."""
+    count = np.flatnonzero(coefficients).max(initial=1) + 1
+    return tuple((coefficients[:count] / width ** np.arange(count)).tolist())
