@@ -12,7 +12,9 @@ from stochproc._checks import Floats
 from stochproc.transforms.tabulation.polynomials import EPSILON
 from stochproc.transforms.tabulation.sampling import ORDINARY_OCTAVES
 
-_LAST_OCTAVE = 990
+_LAST_OCTAVE = 1010
+NEAR_RUNGS = 330
+"""Limits are taken on this many rungs, or 100 decades. Further on, even a cube overflows."""
 # Nearer to an end than this share of its size, a state keeps only 12 bits of its distance.
 _FEWEST_DIGITS = 2.0**-40
 
@@ -22,7 +24,8 @@ class Approach:
     """States measured by their reach, the distance from `origin`.
 
     The origin of a finite end is the end itself, and the reach shrinks on the way there. For an
-    infinite end it is the other end, or 0, and the reach grows. The way starts at a reach of `unit`.
+    infinite end it is the other end, or 0, and the reach grows. The first rung of the ladder
+    has a reach of `unit`.
     """
 
     side: int
@@ -117,7 +120,7 @@ def limit_of(sequence: Floats) -> tuple[float, float]:
 
 
 def snapped(value: float, error: float) -> float:
-    """Return the simple fraction within `error` of `value`, if chance is unlikely to put it there."""
+    """Return the simple fraction within `error` of `value`, unless chance could put one there."""
     simple = float(fractions.Fraction(value).limit_denominator(1000))
     return simple if abs(simple - value) <= min(error, 1e-8) else value
 

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from stochproc.transforms.cells import Cells
 from stochproc.transforms.ends import End
 from stochproc.transforms.tabulation.approach import anchor_of, approaches_to
 from stochproc.transforms.tabulation.classification import distant_end, near_end
-from stochproc.transforms.tabulation.defects import diagnose
 from stochproc.transforms.tabulation.errors import Defect
 from stochproc.transforms.tabulation.plain import STATE_TOLERANCE, CellFitter
 from stochproc.transforms.tabulation.refinement import Verdict
@@ -25,9 +25,9 @@ from stochproc.transforms.tabulation.sampling import (
     witnesses,
 )
 from stochproc.transforms.tabulation.supplied import SuppliedTransform
-from stochproc.transforms.tabulation.table import MOST_CELLS, Table, blank_table, root_edges
+from stochproc.transforms.tabulation.table import Table, blank_table, root_edges
 from stochproc.transforms.tabulation.unit_map import UnitMap
-from stochproc.transforms.tabulation.zones import PUSH_TOLERANCE, fit_zone
+from stochproc.transforms.tabulation.zones import PUSH_TOLERANCE, Zone, fit_zone
 
 
 class Atlas:
@@ -58,9 +58,30 @@ class Atlas:
         self._process = process
         self._declared = checked_domain(process), checked_boundaries(process)
         self._lock = threading.Lock()
+        domain = self._declared[0]
+        probes = _probes(domain)
+        self._drift = Sampled(process, "drift", probes[::8])
+        self._diffusion = Sampled(process, "diffusion", probes[::8])
+        points = witnesses(domain)
+        self._probes = {False: probes, True: np.append(probes, points[::8])}
+        self._tabulated = self._fingerprint()
         # Probing goes to the edge of what doubles hold. Each NaN that this makes fails a fit.
         with np.errstate(all="ignore"):
-            self._build(transform)
+            self._map = UnitMap(self._diffusion, domain, points)
+            zones = [
+                fit_zone(self._map, self._drift, tail, points) if tail else None
+                for tail in self._map.tails
+            ]
+            self.ends: tuple[End, End] = (self._end(0, zones[0]), self._end(1, zones[1]))
+            fitter = CellFitter(
+                self._map, self._unit_drift(transform, points), points, root_edges(self._map, zones)
+            )
+            self._table: Table = blank_table(fitter, zones).surveyed()
+            self._findings = self._survey()
+        self.accuracy = max(STATE_TOLERANCE, self._map.error)
+        self.drift_accuracy = max(
+            PUSH_TOLERANCE, self._map.slope_error, self._table.error * fitter.tolerance
+        )
 
     @property
     def cells(self) -> Cells:
@@ -115,43 +136,23 @@ class Atlas:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())
 
-    def _build(self, transform: Transform | None) -> None:
-        process, domain = self._process, self._declared[0]
-        points = witnesses(domain)
-        self._probes = _probes(domain)
-        self._drift = drift = Sampled(process, "drift", self._probes[::8])
-        self._diffusion = Sampled(process, "diffusion", self._probes[::8])
-        self._tabulated = self._fingerprint()
-        self._map = unit_map = UnitMap(self._diffusion, domain, points)
+    def _end(self, side: int, zone: Zone | None) -> End:
+        if zone is None:
+            return distant_end(self._process, side, self._map, self._drift)
+        return near_end(self._process, side, self._map, zone)
 
-        zones = [tail and fit_zone(unit_map, drift, tail, points) for tail in unit_map.tails]
-        lower, upper = (
-            near_end(process, side, unit_map, zone)
-            if zone
-            else distant_end(process, side, unit_map, drift)
-            for side, zone in enumerate(zones)
-        )
-        self.ends: tuple[End, End] = (lower, upper)
-
-        unit_drift = (
-            functools.partial(unit_map.unit_drift, drift)
-            if transform is None
-            else SuppliedTransform(transform, unit_map, drift, points).unit_drift
-        )
-        fitter = CellFitter(unit_map, unit_drift, points, root_edges(unit_map, zones))
-        self._table = blank_table(fitter, zones).surveyed()
-        self._findings = self._survey()
-        self.accuracy = max(STATE_TOLERANCE, unit_map.error)
-        self.drift_accuracy = max(
-            PUSH_TOLERANCE, unit_map.slope_error, self._table.error * fitter.tolerance
-        )
+    def _unit_drift(
+        self, transform: Transform | None, points: Floats
+    ) -> Callable[[Floats], Floats]:
+        if transform is None:
+            return functools.partial(self._map.unit_drift, self._drift)
+        return SuppliedTransform(transform, self._map, self._drift, points).unit_drift
 
     def _survey(self) -> list[tuple[float, float, Defect]]:
         """Return the model's own defects, each with the stretch of x that it spoils."""
         spans = self._table.spans
         findings = []
-        faulty = np.flatnonzero(spans["verdict"] == Verdict.FAULTY)
-        for row in faulty:
+        for row in np.flatnonzero(spans["verdict"] == Verdict.FAULTY).tolist():
             defect = self._defect(self._table, row)
             if defect.check != "resolution":
                 findings.append((spans["left"][row], spans["right"][row], defect))
@@ -165,27 +166,32 @@ class Atlas:
         if len(faulty):
             nearest = faulty[np.abs(spans["left"][faulty] - self._map.anchor).argmin()]
             raise self._defect(table, rows.start + nearest)
-        if len(spans) > MOST_CELLS:
+        if len(spans) > table.most_cells:
             raise Defect(
                 "resolution",
-                f"{self._drift.name} needs more than {MOST_CELLS} cells between x = "
-                f"{spans['left'][0]:.12g} and {spans['right'][-1]:.12g}: it varies too fast there, or "
-                "loses too many digits to rounding. Smooth it, or write it in a more stable form.",
+                f"{self._drift.name} needs more than {table.most_cells} cells between x = "
+                f"{spans['left'][0]:.12g} and {spans['right'][-1]:.12g}: it varies too fast there, "
+                "or loses too many digits to rounding. Smooth it, or use a more stable formula.",
             )
 
     def _defect(self, table: Table, row: int) -> Defect:
         if row in (0, len(table.spans) - 1):
             return self._obstacle(int(row > 0))
-        return diagnose(
-            self._drift, self._map.domain, table.spans["left"][row], table.spans["right"][row]
-        )
+        return self._map.diagnose(self._drift, table.spans[row])
 
     def _obstacle(self, side: int) -> Defect:
         # A copy, since raising one exception again and again lengthens its traceback.
         return Defect(*self._map.obstacles[side].args)
 
-    def _fingerprint(self) -> bytes:
-        return np.nan_to_num([self._drift(self._probes), self._diffusion(self._probes)]).tobytes()
+    def _fingerprint(self) -> tuple[bytes, dict[str, str]]:
+        """Return samples, as many as are cheap, and the numbers that the process holds.
+
+        The numbers give away a change to a feature that is too narrow for the samples.
+        """
+        samples = [f(self._probes[f.takes_arrays]) for f in (self._drift, self._diffusion)]
+        held = getattr(self._process, "__dict__", {}).items()
+        numbers = {name: repr(value) for name, value in held if isinstance(value, float)}
+        return np.nan_to_num(np.concatenate(samples)).tobytes(), numbers
 
 
 def _probes(domain: tuple[float, float]) -> Floats:

@@ -71,12 +71,13 @@ def _swept_away(process: Process, side: int) -> str:
     if math.isinf(process.domain[side]):
         return (
             f"{name} explodes: its drift carries it to its {_place(process, side)}, in a finite "
-            f"time, and no error bound can hold on the way. Weaken the drift there, or {_shield(side)}."
+            "time, and no error bound can hold on the way. Weaken the drift there, or "
+            f"{_shield(side)}."
         )
     return (
         f"{name} is driven into its {_place(process, side)}, by a drift that swamps the diffusion "
-        "there, so a path would need endlessly many steps to arrive. End the domain a little short "
-        f"of that state, with an absorbing boundary, or {_shield(side)}."
+        "there, so a path would need endlessly many steps to arrive. End the domain a little "
+        f"short of that state, with an absorbing boundary, or {_shield(side)}."
     )
 
 

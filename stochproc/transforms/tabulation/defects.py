@@ -4,43 +4,46 @@ import numpy as np
 
 from stochproc._checks import Floats
 from stochproc.transforms.tabulation.errors import Defect
-from stochproc.transforms.tabulation.refinement import singularity
+from stochproc.transforms.tabulation.refinement import NARROW_DEPTH, Spans, singularity
 from stochproc.transforms.tabulation.sampling import Sampled
 
 
 def diagnose(
-    coefficient: Sampled, domain: tuple[float, float], left: float, right: float
+    coefficient: Sampled, domain: tuple[float, float], span: Spans, *, is_ordinary: bool
 ) -> Defect:
     """Return the defect that `coefficient`, a drift or a diffusion, has in or beside a span."""
-    width = right - left
-    is_narrow = width < 2.0**-16 * max(abs(left), abs(right)) or width < 2.0**-60
+    left, right = float(span["left"]), float(span["right"])
+    is_narrow = span["depth"] >= NARROW_DEPTH
     # A fault may lie just outside the span that it spoils, and is often at a round number.
-    margin = width * (8 if is_narrow else 1 / 16)
+    margin = (right - left) * (8 if is_narrow else 1 / 16)
     place = _roundest(left - margin, right + margin) if is_narrow else left / 2 + right / 2
     x = np.append(place, np.linspace(left - margin, right + margin, 35))
-    x = x[(domain[0] < x) & (x < domain[1])]
-    with np.errstate(all="ignore"):
-        defect = _bad_value(coefficient, domain, x)
-        if defect is None and is_narrow:
-            defect = _bad_shape(coefficient, domain, place, left, right)
+    defect = bad_value(coefficient, domain, x[(domain[0] < x) & (x < domain[1])])
+    if defect is not None:
+        # At absurd states a sound formula can fail in any way at all, through rounding alone.
+        return defect if is_ordinary else Defect("resolution", str(defect))
+    if is_narrow and is_ordinary:
+        defect = _bad_shape(coefficient, domain, place, left, right)
     return defect or Defect(
         "resolution",
-        f"{coefficient.name} cannot be tabulated near x = {place:.12g}: it is too large there, "
-        "varies too fast, or loses too many digits to rounding. Rescale the state, write the "
-        "formula in a more stable form, or keep paths away with a shorter horizon or a passage level.",
+        f"{coefficient.name} cannot be tabulated near x = {place:.12g}: it is too large or too "
+        "small there, varies too fast, or loses too many digits to rounding. Rescale the state, "
+        "write the formula in a more stable form, or keep paths away with a shorter horizon or a "
+        "passage level.",
     )
 
 
-def out_of_range(name: str, x: float, cause: str) -> Defect:
+def out_of_range(coefficient: Sampled, x: float, cause: str) -> Defect:
     """Return the error for a path that goes where doubles give out."""
     return Defect(
         "resolution",
-        f"{name} cannot be followed past x = {x:.15g}, where {cause}. Shorten the horizon, stop "
-        "paths at a passage level, or simulate a function of the state, such as its logarithm.",
+        f"{type(coefficient.owner).__name__} cannot be followed as far as x = {x:.15g}, where "
+        f"{cause}. Shorten the horizon, stop paths at a passage level, or simulate a function of "
+        "the state, such as its logarithm.",
     )
 
 
-def _bad_value(coefficient: Sampled, domain: tuple[float, float], x: Floats) -> Defect | None:
+def bad_value(coefficient: Sampled, domain: tuple[float, float], x: Floats) -> Defect | None:
     """Look for a value that is not finite or, for a diffusion, not positive."""
     values = coefficient(x)
     is_diffusion = coefficient.method == "diffusion"
@@ -52,10 +55,9 @@ def _bad_value(coefficient: Sampled, domain: tuple[float, float], x: Floats) -> 
     fades = value == 0 and np.any((values > 0) & (values < 1e-250))
     is_negative = -np.inf < value < 0
     if fades or (not is_negative and coefficient.leaves_doubles_at(at, underflow=True)):
-        cause = f"{coefficient.name} overflows or underflows"
-        return out_of_range(type(coefficient.owner).__name__, at, cause)
+        return out_of_range(coefficient, at, f"its {coefficient.method} overflows or underflows")
     if np.isfinite(value):
-        return _not_positive(coefficient, domain, at, coefficient.describe(at))
+        return _not_positive(coefficient, domain, coefficient.describe(at))
     return _not_finite(coefficient, domain, coefficient.describe(at))
 
 
@@ -65,14 +67,16 @@ def _bad_shape(
     """Look for a zero between samples, a pole, a jump, a cusp or a kink."""
     name, at, width = coefficient.name, f"x = {place:.12g}", right - left
     is_diffusion = coefficient.method == "diffusion"
-    below, here, above = coefficient([left - 4096 * width, left, right + 4096 * width])
-    if (
-        coefficient.leaves_doubles_at(left, underflow=False)
-        and np.isfinite([below, above]).sum() < 2
-    ):
+    (below, _), (here, _), (above, _) = nearby = coefficient(
+        left + np.outer([-1, 0, 1], [2.0**12, 2.0**24]) * width
+    )
+    if coefficient.leaves_doubles_at(
+        right + width, underflow=False
+    ) != coefficient.leaves_doubles_at(left - width, underflow=False):
         return None
-    if is_diffusion and here < min(below, above) / 10:
-        return _not_positive(coefficient, domain, place, f"{name} falls to 0 at {at}")
+    # The wider window is for a zero that rounding has flattened, such as that of 1 + sin(x).
+    if is_diffusion and np.any(here < np.minimum(nearby[0], nearby[2]) * [0.1, 1e-6]):
+        return _not_positive(coefficient, domain, f"{name} falls to 0 at {at}")
     if abs(here) > 100 * max(abs(below), abs(above)):
         return _not_finite(coefficient, domain, f"{name} grows without bound at {at}")
     (order,), _ = singularity(coefficient, np.array([left]), np.array([right]))
@@ -81,7 +85,7 @@ def _bad_shape(
     if order <= 0.1:
         return Defect(
             "continuous",
-            f"{name} jumps at {at}, from {below:.6g} to {above:.6g}, but the error bound needs "
+            f"{name} jumps at {at}, by {above - below:.3g}, but the error bound needs "
             "continuous coefficients. Spread the jump over a short stretch, with tanh for example.",
         )
     if is_diffusion:
@@ -98,14 +102,12 @@ def _bad_shape(
     )
 
 
-def _not_positive(
-    diffusion: Sampled, domain: tuple[float, float], at: float, finding: str
-) -> Defect:
+def _not_positive(diffusion: Sampled, domain: tuple[float, float], finding: str) -> Defect:
     return Defect(
         "positive diffusion",
         f"Lamperti needs diffusion(x) > 0 inside the domain ({domain[0]:g}, {domain[1]:g}), but "
         f"{finding}. If the process stays on one side of a zero of its diffusion, give "
-        f"{type(diffusion.owner).__name__} a domain that ends there, such as ({at:.12g}, {domain[1]:g}).",
+        f"{type(diffusion.owner).__name__} a domain that ends at that zero.",
     )
 
 

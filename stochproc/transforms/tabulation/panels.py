@@ -9,8 +9,10 @@ from stochproc._checks import Floats
 from stochproc.transforms.tabulation.approach import Approach
 from stochproc.transforms.tabulation.polynomials import (
     EPSILON,
+    bend,
     evaluate,
     interpolate,
+    least_slope,
     nodes,
     spread,
 )
@@ -20,6 +22,7 @@ from stochproc.transforms.tabulation.refinement import (
     Verdict,
     halves,
     is_crowded,
+    is_narrowest,
     is_usable,
     judge,
     spans_between,
@@ -31,7 +34,7 @@ N_TERMS = 22
 # which is worst at the ends of a fit, is good across the whole panel.
 _OVERLAP = 1 / 16
 # The most panels that one octave may have open at once, among ordinary states and beyond them.
-_ORDINARY_CROWD, _FAR_CROWD = 512, 16
+_ORDINARY_CROWD, _FAR_CROWD = 256, 16
 
 
 class Panels(NamedTuple):
@@ -42,7 +45,7 @@ class Panels(NamedTuple):
     """Of the diffusion and of its reciprocal: shape ``(2, N_TERMS, len(spans))``."""
     error: float
     """The largest relative error among ordinary states, not counting the rounding of x."""
-    obstacle: tuple[float, float] | None
+    obstacle: Spans | None
     """The span that stopped the panels short of where they were to go."""
 
 
@@ -58,6 +61,7 @@ class _PanelFitter:
         width = right - left
         x = spread(left - _OVERLAP * width, right + _OVERLAP * width, nodes(N_TERMS)[: N_TERMS + 6])
         t, values = panel_coordinate(left, right, x), self.function(x)
+        is_extreme = ((values > 0) & ~is_usable(values)).any(axis=0)
         values[~is_usable(values) | (width > 1e300 * values)] = np.nan
         least = values.min(axis=0)
         coefficients = np.array(
@@ -71,26 +75,18 @@ class _PanelFitter:
         at = panel_coordinate(left[owner], right[owner], points)
         np.maximum.at(error, owner, _error(coefficients, at, self.function(points), owner))
 
-        allowed = self.tolerance + 4 * EPSILON * np.abs(x[0]) * least_slope(x, values) / least
-        is_void = np.isnan(values).all(axis=0) if self.is_ordinary else np.isnan(least)
-        return Fits(coefficients, error / allowed, allowed * least, bend(t, values), is_void)
+        blur = EPSILON * np.abs(x).max(axis=0)
+        allowed = self.tolerance + 4 * blur * least_slope(x, values) / least
+        # Where a model goes wrong is worth finding exactly; where doubles give out is not.
+        is_rough_enough = (not self.is_ordinary) | (is_extreme & (spans["depth"] >= 4))
+        is_void = np.where(is_rough_enough, np.isnan(least), np.isnan(values).all(axis=0))
+        is_hopeless = is_void | is_narrowest(width, blur)
+        return Fits(coefficients, error / allowed, allowed * least, bend(t, values), is_hopeless)
 
 
 def panel_coordinate(left: Floats, right: Floats, x: Floats) -> Floats:
     """Return t, which runs from -1 to 1 across a panel."""
     return 2 * (x - left) / (right - left) - 1
-
-
-def least_slope(x: Floats, values: Floats) -> Floats:
-    """Return each column's least slope between neighbouring points. A jump does not inflate it."""
-    order = np.argsort(x, axis=0, kind="stable")
-    rise, run = (np.diff(np.take_along_axis(a, order, 0), axis=0) for a in (values, x))
-    return np.fmin.reduce(np.abs(rise / run), axis=0)
-
-
-def bend(t: Floats, values: Floats) -> Floats:
-    """Return how far each column strays from the chord through its first two points."""
-    return np.abs(values - evaluate(interpolate(t[:2], values[:2], 0), t)).max(axis=0)
 
 
 def lay_panels(approach: Approach, diffusion: Sampled, witnesses: Floats, rungs: Floats) -> Panels:
@@ -116,8 +112,8 @@ def lay_panels(approach: Approach, diffusion: Sampled, witnesses: Floats, rungs:
             worst = fits.error[is_good & ordinary].max(initial=worst)
             is_open[is_open] = ~is_crowded(spans[is_open], np.full(len(roots), crowd))
             if len(failed := spans[~is_good & ~is_open]):
-                first = failed[[progress(failed).argmin()]]
-                frontier, obstacle = progress(first)[0], (first["left"][0], first["right"][0])
+                first = progress(failed).argmin()
+                frontier, obstacle = progress(failed)[first], failed[first]
             spans = halves(spans[is_open])
     spans = np.concatenate(kept)
     order = np.argsort(spans["left"])

@@ -7,11 +7,13 @@ import numpy as np
 
 from stochproc._checks import Floats
 from stochproc.transforms.cells import N_TERMS, plain_rows
-from stochproc.transforms.tabulation.panels import bend, least_slope
 from stochproc.transforms.tabulation.polynomials import (
     EPSILON,
+    bend,
     evaluate,
     interpolate,
+    least_size,
+    least_slope,
     nodes,
     spread,
 )
@@ -43,18 +45,19 @@ class CellFitter:
         origin, scale = (z[1] + z[0]) / 2, 2 / (z[0] - z[1])
         t = (z - origin) * scale
 
-        # Rounding x or z moves a sample by this much in z, which no fit can undo.
+        # Rounding x or z moves a sample by this much in z, which no fit can undo. The map sums z
+        # across a root, so it is no more precise than the root is long.
         diffusion = (right - left) * scale / 2
-        blur = EPSILON * (np.abs(z).max(axis=0) + np.abs(x).max(axis=0) / diffusion)
+        root_width = np.diff(self.root_edges)[spans["root"]]
+        blur = EPSILON * (np.abs(z[0]) + np.maximum(np.abs(right), root_width) / diffusion)
         slope = least_slope(z, drift)
-        root_left, root_right = self.root_edges[spans["root"]], self.root_edges[spans["root"] + 1]
         # The drift is weighed where it is weakest in the cell, since paths gather there. At a zero
         # its slope sets the scale, and where that vanishes too, the length of the root does.
-        size = _least_size(z, drift) + np.sqrt(slope) + diffusion / (root_right - root_left)
+        size = least_size(z, drift) + np.sqrt(slope) + diffusion / root_width
         allowed = np.array(
             [
                 self.tolerance * size + 4 * blur * slope,
-                STATE_TOLERANCE / 2 * (root_right - root_left) + 4 * blur * diffusion,
+                STATE_TOLERANCE / 2 * root_width + 4 * blur * diffusion,
             ]
         )
         values = np.array([drift, x - left])
@@ -79,13 +82,10 @@ class CellFitter:
         misses = np.abs(evaluate(coefficients[0], at, owner) - self.function(points))
         np.maximum.at(error, owner, misses / allowed[0, owner])
 
-        is_void = np.isnan(drift)
-        is_hopeless = np.where(
-            self.unit_map.is_ordinary(left), is_void.all(axis=0), is_void.any(axis=0)
-        )
-        return Fits(
-            coefficients, error, allowed[0], bend(t, drift), is_hopeless | is_narrowest(z[1], z[0])
-        )
+        is_nan, is_ordinary = np.isnan(drift), self.unit_map.is_ordinary(left)
+        is_void = np.where(is_ordinary, is_nan.all(axis=0), is_nan.any(axis=0))
+        is_hopeless = is_void | is_narrowest(z[0] - z[1], blur)
+        return Fits(coefficients, error, allowed[0], bend(t, drift), is_hopeless)
 
     def rows(self, spans: Spans, coefficients: Floats) -> Floats:
         """Return the table's rows for spans that are good, or hold a kink."""
@@ -97,10 +97,3 @@ class CellFitter:
             drift[:2, is_kink] = (top + bottom) / 2, (top - bottom) / 2
         left, right = self.unit_map.forward(np.array([spans["left"], spans["right"]]))
         return plain_rows(left, right, drift.T, spans["left"], state.T)
-
-
-def _least_size(z: Floats, values: Floats) -> Floats:
-    """Estimate from below each column's least absolute value, between its points as well."""
-    ordered = np.take_along_axis(values, np.argsort(z, axis=0, kind="stable"), 0)
-    nearer = np.minimum(np.abs(ordered[1:]), np.abs(ordered[:-1]))
-    return np.maximum(nearer - np.abs(np.diff(ordered, axis=0)), 0).min(axis=0)

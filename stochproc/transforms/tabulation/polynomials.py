@@ -58,12 +58,35 @@ def interpolate(t: Floats, values: Floats, noise: ArrayLike, lowest_power: int =
     return np.concatenate([np.zeros((lowest_power, *t.shape[1:])), coefficients[:n]])
 
 
-def evaluate(coefficients: Floats, t: ArrayLike, columns: ArrayLike | None = None) -> Floats:
+def evaluate(coefficients: Floats, t: Floats | float, columns: ArrayLike | None = None) -> Floats:
     """Evaluate each column's polynomial at its own `t`, or that of ``columns[i]`` at ``t[i]``."""
-    total = np.zeros(
-        np.broadcast_shapes(np.shape(t), () if columns is not None else coefficients.shape[1:])
-    )
+    shape = coefficients.shape[1:] if columns is None else ()
+    total = np.zeros(np.broadcast_shapes(np.shape(t), shape))
     for coefficient in coefficients[::-1]:
         total *= t
         total += coefficient if columns is None else coefficient.take(columns)
     return total
+
+
+def least_size(x: Floats, values: Floats) -> Floats:
+    """Estimate from below each column's least absolute value, between its points as well."""
+    return _least(_by(x, values))
+
+
+def least_slope(x: Floats, values: Floats) -> Floats:
+    """Estimate from below each column's least absolute slope. A jump does not inflate it."""
+    return _least(np.diff(_by(x, values), axis=0) / np.diff(_by(x, x), axis=0))
+
+
+def bend(t: Floats, values: Floats) -> Floats:
+    """Return how far each column strays from the chord through its first two points."""
+    return np.abs(values - evaluate(interpolate(t[:2], values[:2], 0), t)).max(axis=0)
+
+
+def _by(x: Floats, values: Floats) -> Floats:
+    return np.take_along_axis(values, np.argsort(x, axis=0, kind="stable"), axis=0)
+
+
+def _least(ordered: Floats) -> Floats:
+    nearer = np.minimum(np.abs(ordered[1:]), np.abs(ordered[:-1]))
+    return np.fmax(nearer - np.abs(np.diff(ordered, axis=0)), 0).min(axis=0)

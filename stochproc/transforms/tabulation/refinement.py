@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochproc._checks import Floats
-from stochproc.transforms.tabulation.polynomials import EPSILON
 
 Spans = NDArray[Any]
 Mask = NDArray[np.bool_]
@@ -21,6 +20,9 @@ _SPAN = np.dtype(
     [("left", float), ("right", float), ("root", int), ("depth", int), ("verdict", int)]
 )
 _DEEPEST = 64
+NARROW_DEPTH = 10
+"""A span this deep is narrow enough to say what kind of singularity it holds."""
+# The largest relative error that is put down to rounding in the user's formula.
 _NOISIEST = 1e-8
 
 
@@ -84,12 +86,12 @@ def is_crowded(spans: Spans, limits: NDArray[np.int_]) -> Mask:
 
 def is_usable(diffusion: Floats) -> Mask:
     """Whether a value of the diffusion is positive, and safely within the range of doubles."""
-    return (diffusion > 1e-300) & (diffusion < 1e300)
+    return (diffusion > 1e-305) & (diffusion < 1e305)
 
 
-def is_narrowest(left: Floats, right: Floats) -> Mask:
-    """Whether intervals hold too few doubles to be halved again."""
-    return right - left <= 1024 * EPSILON * np.maximum(np.abs(left), np.abs(right))
+def is_narrowest(width: Floats, blur: Floats) -> Mask:
+    """Whether spans are too narrow to halve again, when rounding moves a point by `blur`."""
+    return ~(width > 1024 * blur)
 
 
 def judge(fitter: Fitter, spans: Spans) -> tuple[Spans, Fits]:
@@ -99,15 +101,11 @@ def judge(fitter: Fitter, spans: Spans) -> tuple[Spans, Fits]:
     maybe_noise = ~is_good & (fits.error * fitter.tolerance <= _NOISIEST)
     if maybe_noise.any():
         is_good[maybe_noise] = _is_noise(fitter, spans[maybe_noise], fits.error[maybe_noise])
-    is_last = (
-        fits.is_hopeless
-        | is_narrowest(spans["left"], spans["right"])
-        | (spans["depth"] >= _DEEPEST)
-    )
+    is_last = fits.is_hopeless | (spans["depth"] >= _DEEPEST)
     verdict = np.where(is_good, Verdict.GOOD, np.where(is_last, Verdict.FAULTY, Verdict.OPEN))
 
     # Halved often enough, a kink or a cusp would pass as smooth. Catch it shortly before that.
-    is_faint = (fits.bend <= 4096 * fits.allowed) & (spans["depth"] >= 10)
+    is_faint = (fits.bend <= 4096 * fits.allowed) & (spans["depth"] >= NARROW_DEPTH)
     suspects = np.flatnonzero(~is_good & (is_faint | is_last) & np.isfinite(fits.error))
     if len(suspects):
         order, size = singularity(
@@ -131,7 +129,7 @@ def singularity(
     """
     steps = np.multiply.outer([32, 256, 2048], right - left)
     a, b, c, d, e = function((left + right) / 2 + np.multiply.outer(np.arange(-2, 3), steps))
-    # A fourth and a third difference: blind to a parabola, but not to an even or an odd singularity.
+    # A fourth and a third difference: blind to a parabola, but not to an even or odd singularity.
     near, middle, far = np.abs(a - 4 * b + 6 * c - 4 * d + e) + np.abs(a - 2 * b + 2 * d - e)
     inner, outer = np.log2(middle / near) / 3, np.log2(far / middle) / 3
     order = np.where(np.abs(inner - outer) < 0.2, outer, np.nan)

@@ -68,15 +68,15 @@ class Sampled:
         self.owner, self.method = owner, method
         self.name = f"{type(owner).__name__}.{method}"
         self._check_signature()
-        self._takes_arrays = False
+        self.takes_arrays = False
         one_by_one = self(probes)
-        self._takes_arrays = True
+        self.takes_arrays = True
         try:
             # Comparing catches a function that reduces an array to a number, as np.max does.
-            self._takes_arrays = np.allclose(self._at_once(probes), one_by_one, 1e-9, 0, True)
+            self.takes_arrays = np.allclose(self._at_once(probes), one_by_one, 1e-9, 0, True)
         except Exception:
             # Code for single numbers fails on arrays in many ways. A true fault was raised above.
-            self._takes_arrays = False
+            self.takes_arrays = False
 
     def __call__(self, x: ArrayLike) -> Floats:
         x = np.asarray(x, dtype=np.float64)
@@ -86,7 +86,7 @@ class Sampled:
         """Whether some step of the method overflows at `x`, or underflows if that counts."""
         try:
             with np.errstate(all="ignore", over="raise", under="raise" if underflow else "ignore"):
-                self._function(np.array([x]) if self._takes_arrays else np.float64(x))
+                self._function(np.array([x]) if self.takes_arrays else np.float64(x))
         except (FloatingPointError, OverflowError):
             return True
         except _REFUSALS:
@@ -107,10 +107,10 @@ class Sampled:
         return getattr(self.owner, self.method)
 
     def _argument(self, x: float) -> Floats | float:
-        return np.array([x]) if self._takes_arrays else float(x)
+        return np.array([x]) if self.takes_arrays else float(x)
 
     def _values(self, x: Floats) -> Floats:
-        if not self._takes_arrays:
+        if not self.takes_arrays:
             return self._one_by_one(x.tolist())
         try:
             return self._at_once(x)

@@ -31,16 +31,7 @@ class SuppliedTransform:
         own_z, diffusion = unit_map.forward(x), unit_map.diffusion(x)
         own_drift = unit_map.unit_drift(drift, x)
         # The length in z over which things change, and how far rounding can move a point.
-        length = (
-            np.min(
-                [
-                    np.abs(a.reach(x)) + a.unit * (a.origin == unit_map.anchor)
-                    for a in unit_map.approaches
-                ],
-                0,
-            )
-            / diffusion
-        )
+        length = unit_map.octave_width(x) / diffusion
         blur = (
             64
             * EPSILON

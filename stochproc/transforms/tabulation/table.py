@@ -1,6 +1,7 @@
 """A table of cells that is filled in on demand."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -20,13 +21,13 @@ from stochproc.transforms.tabulation.refinement import (
 from stochproc.transforms.tabulation.unit_map import UnitMap
 from stochproc.transforms.tabulation.zones import Zone
 
-MOST_CELLS = 2**16
-"""The most cells that one request may span. A noisy drift would otherwise be halved for ever."""
 # How many open spans on each side of a request are worked on with it.
 _LOOKAHEAD = 32
 # The survey leaves an octave for later once it has this many open spans, among states of moderate
 # size and among others.
-_MODERATE_CROWD, _CROWD = 128, 8
+_MODERATE_CROWD, _CROWD = 256, 16
+# With more open spans than this in all, it keeps to the states of moderate size.
+_MOST_SURVEYED = 1024
 
 
 @attrs.frozen(eq=False)
@@ -38,6 +39,8 @@ class Table:
     cells: Cells
     error: float = 1.0
     """The worst error of a cell with no kink, as a multiple of what the fitter aims for."""
+    most_cells: ClassVar[int] = 2**16
+    """The most cells that one request may span. A noisy drift would be halved for ever."""
 
     def meeting(self, z_lo: float, z_hi: float) -> slice:
         """Return the rows whose cells meet the closed interval."""
@@ -47,7 +50,7 @@ class Table:
     def is_complete(self, z_lo: float, z_hi: float) -> bool:
         """Whether the interval meets no missing cell, and not too many cells."""
         kinds = self.cells.rows[self.meeting(z_lo, z_hi), KIND]
-        return len(kinds) <= MOST_CELLS and not np.any(kinds == MISSING)
+        return len(kinds) <= self.most_cells and not np.any(kinds == MISSING)
 
     def surveyed(self) -> "Table":
         """Return the table with the ordinary states filled in, where that is quick."""
@@ -58,16 +61,18 @@ class Table:
         work = _Work(self)
         while True:
             chosen = is_ordinary(work.open["left"]) | is_ordinary(work.open["right"])
-            chosen &= ~is_crowded(work.open, 2 * limits)
+            chosen &= ~is_crowded(work.open, limits)
+            if chosen.sum() > _MOST_SURVEYED:
+                chosen &= is_moderate[work.open["root"]]
             if not chosen.any():
                 return work.table()
             work.advance(chosen)
 
     def grown(self, z_lo: float, z_hi: float) -> "Table":
-        """Return the table with the interval filled in, up to a fault or to `MOST_CELLS`."""
+        """Return the table with the interval filled in, up to a fault or to `most_cells`."""
         work, rows = _Work(self), self.meeting(z_lo, z_hi)
         count = rows.stop - rows.start
-        while count <= MOST_CELLS:
+        while count <= self.most_cells:
             is_wanted = self._meets(work.open, z_lo, z_hi)
             if not is_wanted.any():
                 break
@@ -87,7 +92,7 @@ class Table:
 
 
 def root_edges(unit_map: UnitMap, zones: Sequence[Zone | None]) -> Floats:
-    """Return the edges of the widest spans that cells may have: the panels, and a tail's octaves."""
+    """Return the edges of the widest spans that cells may have: panels, and a tail's octaves."""
     ladders = [
         tail.approach.ladder()[tail.holds(tail.approach.ladder())]
         for tail in filter(None, unit_map.tails)

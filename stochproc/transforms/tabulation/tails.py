@@ -2,10 +2,10 @@
 
 import attrs
 import numpy as np
-from numpy.polynomial import polynomial
 
 from stochproc._checks import Floats
 from stochproc.transforms.tabulation.approach import (
+    NEAR_RUNGS,
     Approach,
     is_summable,
     leading,
@@ -18,6 +18,7 @@ from stochproc.transforms.tabulation.sampling import Sampled
 
 _N_TERMS = 8
 _TOLERANCE = 2e-14
+_NEGLIGIBLE = 1e-7
 
 
 @attrs.frozen(eq=False)
@@ -52,8 +53,9 @@ class Tail:
     def slope(self, x: Floats) -> Floats:
         """Return the derivative of the diffusion."""
         d = _nearness(self.approach, self.edge, x)
-        bend = evaluate(polynomial.polyder(self.coefficients), d) / evaluate(self.coefficients, d)
-        elasticity = 1 - self.approach.sense * (self.exponent + d * bend)
+        derivative = self.coefficients[1:] * np.arange(1, len(self.coefficients))
+        growth = evaluate(derivative, d) / evaluate(self.coefficients, d)
+        elasticity = 1 - self.approach.sense * (self.exponent + d * growth)
         return elasticity * self.diffusion(x) / (x - self.approach.origin)
 
 
@@ -88,21 +90,24 @@ def fit_tail(approach: Approach, diffusion: Sampled, witnesses: Floats) -> Tail 
 
 
 def last_tail(approach: Approach, diffusion: Sampled, edge: float, slope: float) -> Tail | None:
-    """Return a pure power for what little is left beyond `edge`, or None if z is infinite.
+    """Return a pure power for what little is left beyond `edge`, or None if that is not little.
 
     This serves ends such as that of ``exp(x)``, where `fit_tail` finds nothing and the panels have
     run on as far as they can. `slope` is the diffusion's derivative at the edge.
     """
-    value = float(diffusion(edge))
+    value, lengths = float(diffusion(edge)), _octave_lengths(approach, diffusion)[1]
     exponent = approach.sense * (1 - slope * (edge - approach.origin) / value)
-    if exponent < 0.01 or not is_summable(_octave_lengths(approach, diffusion)[1]):
+    if exponent < 0.01 or not is_summable(lengths):
         return None
-    return Tail(approach, edge, exponent, np.array([approach.reach(edge) / value]))
+    tail = Tail(approach, edge, exponent, np.array([approach.reach(edge) / value]))
+    octave_back = approach.state(approach.reach(edge) * 2.0**approach.sense)
+    doubt = np.fmin(1, np.abs(tail.diffusion(octave_back) / diffusion(octave_back) - 1))
+    return tail if doubt * tail.distance(np.array(edge)) < _NEGLIGIBLE * lengths.max() else None
 
 
 def _octave_lengths(approach: Approach, diffusion: Sampled) -> tuple[Floats, Floats]:
     """Return the rungs of the ladder, and about how long in z an octave is at each."""
-    ladder = approach.ladder()[:330]  # further on, even a cube overflows
+    ladder = approach.ladder()[:NEAR_RUNGS]
     values = diffusion(ladder)
     count = leading(is_usable(values))
     return ladder[:count], approach.reach(ladder[:count]) / values[:count]

@@ -7,11 +7,11 @@ from numpy.polynomial import polynomial
 
 from stochproc._checks import Floats
 from stochproc.transforms.tabulation.approach import Approach, anchor_of, approaches_to
-from stochproc.transforms.tabulation.defects import diagnose, out_of_range
+from stochproc.transforms.tabulation.defects import bad_value, diagnose, out_of_range
 from stochproc.transforms.tabulation.errors import Defect
 from stochproc.transforms.tabulation.panels import Panels, lay_panels, panel_coordinate
 from stochproc.transforms.tabulation.polynomials import evaluate
-from stochproc.transforms.tabulation.refinement import is_usable
+from stochproc.transforms.tabulation.refinement import Mask, Spans, is_usable
 from stochproc.transforms.tabulation.sampling import Sampled
 from stochproc.transforms.tabulation.tails import Tail, fit_tail, last_tail
 
@@ -27,7 +27,10 @@ class UnitMap:
         self._diffusion, self.domain, self.anchor = diffusion, domain, anchor_of(domain)
         at_anchor = diffusion(self.anchor)
         if not is_usable(at_anchor):
-            raise diagnose(diffusion, domain, self.anchor, self.anchor)
+            defect = bad_value(diffusion, domain, np.array([self.anchor]))
+            raise defect or out_of_range(
+                diffusion, self.anchor, "the diffusion is too near the limits of doubles"
+            )
         self.approaches = approaches_to(domain, float(at_anchor))
         self.tails = [fit_tail(approach, diffusion, witnesses) for approach in self.approaches]
         lower, upper = (
@@ -80,6 +83,22 @@ class UnitMap:
         result[is_mapped] = drift(x) / self.diffusion(x) - slope[is_mapped] / 2
         return result
 
+    def is_ordinary(self, x: Floats) -> Mask:
+        """Whether each state is of a size, or at a distance from an end, that models use."""
+        return (self.approaches[0].ordinary_limit <= x) & (x <= self.approaches[1].ordinary_limit)
+
+    def octave_width(self, x: Floats) -> Floats:
+        """Return about how wide the octave around each state is: the local unit of length."""
+        lower, upper = self.approaches
+        if lower.origin == self.anchor:
+            return np.maximum(np.abs(x), lower.unit)
+        return np.minimum(lower.reach(x), upper.reach(x))
+
+    def diagnose(self, coefficient: Sampled, span: Spans) -> Defect:
+        """Return what is wrong with a coefficient in a span that could not be fitted."""
+        is_ordinary = self.is_ordinary(span["left"]) & self.is_ordinary(span["right"])
+        return diagnose(coefficient, self.domain, span, is_ordinary=bool(is_ordinary))
+
     def _rungs(self, approach: Approach) -> Floats:
         """Return the edges of the octaves from the anchor to the tail, or as far as they go."""
         ladder, tail = approach.ladder(), self.tails[approach.side]
@@ -89,16 +108,16 @@ class UnitMap:
 
     def _obstacle(self, side: int, panels: Panels) -> Defect:
         if panels.obstacle is not None:
-            return diagnose(self._diffusion, self.domain, *panels.obstacle)
+            return self.diagnose(self._diffusion, panels.obstacle)
         approach = self.approaches[side]
         cause = f"doubles cannot hold a state much nearer to {approach.end:g}"
-        return out_of_range(type(self._diffusion.owner).__name__, approach.ladder()[-1], cause)
+        return out_of_range(self._diffusion, approach.ladder()[-1], cause)
 
     def _join_slopes(self) -> float:
         """Tilt the panels' slopes to meet, so that the drift of Z is continuous.
 
         At each edge the wider panel knows the slope better. Returns the largest gap closed among
-        ordinary states, relative to the slope, or to the diffusion over the wider panel's width.
+        ordinary states, relative to the slope plus the diffusion over an octave's width.
         """
         start, stop = evaluate(self._slope, -1.0), evaluate(self._slope, 1.0)
         width, inner = np.diff(self.edges), self.edges[1:-1]
@@ -106,16 +125,11 @@ class UnitMap:
         at_start, at_stop = np.append(0, agreed - start[1:]), np.append(agreed - stop[:-1], 0)
         self._slope[0] += (at_stop + at_start) / 2
         self._slope[1] += (at_stop - at_start) / 2
-        reach = np.min(
-            [np.abs(a.reach(inner)) + a.unit * (a.origin == self.anchor) for a in self.approaches],
-            0,
+        diffusion = self._diffusion(inner)
+        gaps = np.abs(start[1:] - stop[:-1]) / (
+            np.abs(agreed) + diffusion / self.octave_width(inner)
         )
-        gaps = np.abs(start[1:] - stop[:-1]) / (np.abs(agreed) + self._diffusion(inner) / reach)
         return float(gaps[self.is_ordinary(inner)].max(initial=0))
-
-    def is_ordinary(self, x: Floats) -> np.ndarray:
-        """Whether each state is of a size, or at a distance from an end, that models use."""
-        return (self.approaches[0].ordinary_limit <= x) & (x <= self.approaches[1].ordinary_limit)
 
     def _close(self, side: int, panels: Panels) -> None:
         """Drop a tail that the panels did not reach, or add one where they ran out of doubles."""

@@ -12,16 +12,17 @@ import numpy as np
 
 from stochproc._checks import Floats
 from stochproc.transforms.cells import N_TERMS, zone_row
-from stochproc.transforms.tabulation.approach import limit_of, snapped
-from stochproc.transforms.tabulation.defects import diagnose
+from stochproc.transforms.tabulation.approach import NEAR_RUNGS, leading, limit_of, snapped
+from stochproc.transforms.tabulation.defects import bad_value, out_of_range
 from stochproc.transforms.tabulation.plain import LARGEST_DRIFT, STATE_TOLERANCE
 from stochproc.transforms.tabulation.polynomials import EPSILON, evaluate, interpolate, nodes
+from stochproc.transforms.tabulation.refinement import Mask
 from stochproc.transforms.tabulation.sampling import Sampled
 from stochproc.transforms.tabulation.tails import Tail
 from stochproc.transforms.tabulation.unit_map import UnitMap
 
 PUSH_TOLERANCE = 1e-11
-_STEEP_POLE = 1e12
+_STEEP_POLE = 1e20
 _NARROWEST = 1e-100
 
 
@@ -35,12 +36,8 @@ class Zone:
     regular: tuple[float, ...]
     order: float
     """The power of u with which the regular part vanishes; -inf if it is steeper than a pole."""
+    is_bessel_like: bool
     row: Floats
-
-    @property
-    def is_bessel_like(self) -> bool:
-        """Whether the regular part is O(u)."""
-        return _is_linear(self.order)
 
 
 def fit_zone(unit_map: UnitMap, drift: Sampled, tail: Tail, witnesses: Floats) -> Zone:
@@ -73,11 +70,14 @@ class _ZoneFitter:
         self._power = approach.sense / tail.exponent
         self._power = snapped(self._power, 4 * EPSILON * abs(self._power))
 
-        ladder = approach.ladder()[:330]
+        ladder = approach.ladder()[:NEAR_RUNGS]
         x = np.union1d(ladder, witnesses[approach.outward * (witnesses - ladder[-1]) < 0])
         x = x[:: -approach.outward]
         u, push = self._sample(x)
-        is_rung = np.isin(x, ladder) & (u >= _NARROWEST) & (np.abs(push) < LARGEST_DRIFT * u)
+        is_rung = np.isin(x, ladder) & (u >= _NARROWEST)
+        is_usable = np.abs(push) < LARGEST_DRIFT * u
+        self._check_rungs(x[is_rung], is_usable[is_rung])
+        is_rung &= is_usable
         self.dimension, self.order = self._asymptotics(x[is_rung], u[is_rung], push[is_rung])
         self._pole = (self.dimension - 1) / 2
 
@@ -119,7 +119,8 @@ class _ZoneFitter:
         index, dimension = 0, self.dimension
         if self.order == -math.inf:
             # No path gets far against such a push, so the cells need go no nearer.
-            index = max(0, int(np.argmax(~(np.abs(self._push) > _STEEP_POLE))) - 1)
+            is_sheer = (np.abs(self._push) > _STEEP_POLE) & ~self._map.is_ordinary(self.x)
+            index = max(0, leading(is_sheer) - 1)
             dimension = math.copysign(max(abs(2 * self._push[index] + 1), _STEEP_POLE), dimension)
         x, excess, state = self.x[index : index + 1], np.zeros(N_TERMS + 1), np.zeros(N_TERMS)
         if self.order > -math.inf:
@@ -132,11 +133,19 @@ class _ZoneFitter:
         u = self._map.distance(self._approach.side, x)
         return u, -self._approach.outward * u * self._map.unit_drift(self._drift, x)
 
+    def _check_rungs(self, x: Floats, is_usable: Mask) -> None:
+        """Refuse a drift that has no value near the end, unless it merely overflows there."""
+        lost = x[: leading(~is_usable)][::-1]
+        defect = bad_value(self._drift, self._map.domain, lost[self._map.is_ordinary(lost)])
+        if defect is not None and defect.check != "resolution":
+            raise defect
+        if is_usable.sum() < 2:
+            raise out_of_range(self._drift, self._map.anchor, "its drift swamps its diffusion")
+
     def _asymptotics(self, x: Floats, u: Floats, push: Floats) -> tuple[float, float]:
-        """Return the dimension and the regular part's order, from the rungs nearest the end first."""
-        if len(x) < 2:
-            raise diagnose(self._drift, self._map.domain, *np.sort(self._approach.ladder()[1:3]))
+        """Return the dimension and the regular part's order. The rungs run from the end."""
         rounding = self._approach.rounding(x, self._approach.end)
+        # A push that moves one way, by steps that do not shrink, has no limit.
         steps = -np.diff(push[:9])
         if (
             abs(steps[0]) > 1e-6 * abs(push[0]) + 1e-9 + 64 * rounding[0]
@@ -149,7 +158,7 @@ class _ZoneFitter:
         critical = min((0.0, 1.0, 2.0), key=lambda whole: abs(whole - dimension))
         dimension = (
             critical
-            if abs(critical - dimension) <= max(error, 1e-12)
+            if abs(critical - dimension) <= max(error, PUSH_TOLERANCE / 2)
             else snapped(dimension, error)
         )
 
@@ -190,6 +199,7 @@ class _ZoneFitter:
             dimension=dimension,
             regular=_in_powers_of_u(excess[1:] / width, width),
             order=self.order,
+            is_bessel_like=index > 0 and _is_linear(self.order),
             row=zone_row(
                 self._end_z,
                 edge_z,

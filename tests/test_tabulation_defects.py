@@ -1,0 +1,144 @@
+"""What the atlas refuses, and what it must not."""
+
+import math
+import pickle
+
+import pytest
+
+from stochproc.transforms.tabulation.atlas import Atlas
+from stochproc.transforms.tabulation.errors import Defect
+from stochproc.transforms.tabulation.table import Table
+from tests import models
+from tests.models import POSITIVE, Formulas
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "check", "words"),
+    [
+        ("-x", "0.4 * x", "positive diffusion", r"diffusion\(0\) is 0\.0.*a domain"),
+        ("-x", "-0.2", "positive diffusion", r"is -0\.2"),
+        ("-x", "5 - x", "positive diffusion", r"diffusion\(5\)"),
+        ("-x", "abs(x - 0.3)", "positive diffusion", r"diffusion\(0\.3\)"),
+        ("-x", "(x - 0.3)**2", "positive diffusion", r"diffusion\(0\.3\)"),
+        ("-x", "(x**3 - 2)**2", "positive diffusion", r"falls to 0 at x = 1\.2599"),
+        ("-x", "1 + (x > 2)", "continuous", "diffusion jumps at x = 2, by 1,"),
+        ("-x", "1 + abs(x)", "smooth diffusion", "kink at x = 0,"),
+        ("-x", "maximum(1, x)", "smooth diffusion", "kink at x = 1,"),
+        ("-x", "1 + 1e-3 * abs(x - 2.3)", "smooth diffusion", r"kink at x = 2\.3,"),
+        ("-sign(x)", "1", "continuous", "drift jumps at x = 0, by -2,"),
+        ("1 if x < 3.3 else -1", "1", "continuous", r"drift jumps at x = 3\.3,"),
+        ("1e-6 * (x >= 1) - x", "1", "continuous", "drift jumps at x = 1,"),
+        ("sqrt(abs(x))", "1", "bounded slope", "cusp at x = 0,"),
+        ("abs(x - 0.3)**0.9", "1", "bounded slope", r"cusp at x = 0\.3,"),
+        ("tan(x)", "1", "finite", r"without bound at x = -?1\.570796"),
+        ("math.log(x + 5)", "1", "finite", r"drift\(-5\) raises ValueError"),
+        ("where(abs(x - 7) < 0.005, nan, -x)", "1", "finite", r"drift\(6\.995\d*\) is nan"),
+    ],
+)
+def test_a_defect_is_refused_up_front_with_its_place_and_cause(drift, diffusion, check, words):
+    with pytest.raises(Defect, match=words) as caught:
+        Atlas(Formulas(drift, diffusion)).check()
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert (copy.check, str(copy)) == (check, str(caught.value))
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "check"),
+    [
+        ("1 - x + (x > 1e-3)", "sqrt(x)", "continuous"),
+        ("log(x - 0.1)", "sqrt(x)", "finite"),
+        ("1 - x", "sqrt(maximum(x, 1e-4))", "smooth diffusion"),
+    ],
+)
+def test_a_zone_hides_no_defect(drift, diffusion, check):
+    with pytest.raises(Defect) as caught:
+        Atlas(Formulas(drift, diffusion, POSITIVE)).check()
+    assert caught.value.check == check
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        Formulas("1 - math.exp(x)", "1"),
+        Formulas("exp(x) / (1 + exp(x)) - x", "1 + exp(x) / (1 + exp(x))"),
+        Formulas("-x", "math.exp(-x * x)"),
+        Formulas("-x", "sqrt(x * x)", POSITIVE),
+        Formulas("1 - exp(-x) - x**2", "x", POSITIVE),
+        Formulas("-tanh((x - 0.3) / 1e-6)", "1"),
+        Formulas("-x", "1 + sqrt(1e-12 + x**2)"),
+        Formulas("-x", "1 + 0.1 * x * abs(x) / (1 + x**2)"),
+    ],
+    ids=repr,
+)
+def test_overflow_rounding_and_steep_but_smooth_features_are_not_defects(process):
+    atlas = Atlas(process)
+    atlas.check()
+    atlas.cover(*atlas.forward([0.01, 2.0]))
+
+
+@pytest.mark.parametrize("process", [Formulas("(x > 3) - x", "1"), Formulas("-x", "1 + (x > 3)")])
+def test_a_defect_matters_only_within_the_range_asked_for(process):
+    atlas = Atlas(process)
+    for _ in range(2):
+        atlas.check(-math.inf, 2.999)
+        atlas.cover(-1e12, 2.999)
+        with pytest.raises(Defect, match="jumps at x = 3,"):
+            atlas.check(-math.inf, 3.5)
+        with pytest.raises(Defect, match="jumps at x = 3,"):
+            atlas.cover(2.0, 3.5)
+
+
+def test_a_defect_beyond_the_survey_is_found_when_a_path_nears_it():
+    atlas = Atlas(Formulas("sqrt(1e10 - x)", "1"))
+    atlas.check()
+    with pytest.raises(Defect, match=r"drift\(1\d{10}\) is nan"):
+        atlas.cover(0, 2e10)
+
+
+@pytest.mark.parametrize("z", [-1e4, 1e4])
+def test_a_state_that_doubles_cannot_hold_is_refused(z):
+    with pytest.raises(Defect, match="cannot be followed as far as x = ") as caught:
+        Atlas(models.BareGBM()).cover(z, z)
+    assert caught.value.check == "resolution"
+
+
+def test_the_limit_on_cells_does_not_depend_on_history(monkeypatch):
+    monkeypatch.setattr(Table, "most_cells", 400)
+    fresh, grown = Atlas(models.TiltedCosine()), Atlas(models.TiltedCosine())
+    for start in range(1000, 2000, 100):
+        grown.cover(start, start + 100)
+    for atlas in (fresh, grown):
+        with pytest.raises(Defect, match="needs more than 400 cells"):
+            atlas.cover(1000, 2000)
+
+
+class TimeDependent(models.ScalarOnly):
+    def drift(self, t, x):
+        return -t * x
+
+
+class ConstantAttribute(models.ScalarOnly):
+    diffusion = 0.3
+
+
+@pytest.mark.parametrize(
+    ("process", "check", "words"),
+    [
+        (TimeDependent(), "signature", r"drift takes \(t, x\).*def drift\(self, x\)"),
+        (ConstantAttribute(), "signature", r"diffusion is 0\.3.*def diffusion\(self, x\)"),
+        (Formulas("0", "1", (1, 0)), "domain", r"domain is \(1, 0\)"),
+        (Formulas("0", "1", (0, None)), "domain", r"domain is \(0, None\)"),
+        (Formulas("0", "1", (0, math.nan)), "domain", r"domain is \(0, nan\)"),
+        (Formulas("0", "1", POSITIVE, "reflecting"), "boundaries", "give a pair"),
+        (Formulas("0", "1", POSITIVE, ("reflect", None)), "boundaries", "'reflect'"),
+    ],
+)
+def test_a_malformed_class_is_refused(process, check, words):
+    with pytest.raises(Defect, match=words) as caught:
+        Atlas(process)
+    assert caught.value.check == check
+
+
+def test_a_missing_return_is_named():
+    with pytest.raises(TypeError, match=r"Formulas\.drift returns None"):
+        Atlas(Formulas("None", "1"))
