@@ -25,6 +25,12 @@ from tests.models import POSITIVE, Formulas
         ("-x", "1 + abs(x)", "smooth diffusion", "kink at x = 0,"),
         ("-x", "maximum(1, x)", "smooth diffusion", "kink at x = 1,"),
         ("-x", "1 + 1e-3 * abs(x - 2.3)", "smooth diffusion", r"kink at x = 2\.3,"),
+        (
+            "-x",
+            "2 + tanh(x) + 14.6 * maximum(x + 11.522142027901884, 0)",
+            "smooth diffusion",
+            "kink",
+        ),
         ("-sign(x)", "1", "continuous", "drift jumps at x = 0, by -2,"),
         ("1 if x < 3.3 else -1", "1", "continuous", r"drift jumps at x = 3\.3,"),
         ("1e-6 * (x >= 1) - x", "1", "continuous", "drift jumps at x = 1,"),

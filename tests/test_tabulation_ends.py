@@ -37,7 +37,7 @@ UNREACHED, ABSORBING, REFLECTING, UNDECIDED, UNSUPPORTED = Behaviour
             0.4,
             True,
         ),
-        (Formulas("1 - x", "sqrt(1 - exp(-x))", POSITIVE), 0, UNREACHED, 4, True),
+        (Formulas("0.5 - x", "sqrt(50 - 50 * exp(-x / 50))", POSITIVE), 0, UNREACHED, 2, True),
         (Formulas("1 - x", "sqrt(x) + x", POSITIVE), 0, UNREACHED, 4, False),
         (Formulas("-x", "sqrt(0.09 - x**2)", (-0.3, 0.3)), 1, UNREACHED, 2, True),
         (Formulas("-tan(x)", "1", (-math.pi / 2, math.pi / 2)), 1, UNREACHED, 3, True),

@@ -77,7 +77,7 @@ class Approach:
         """
         if self.sense < 0:
             return np.zeros_like(x)
-        size = max(abs(self.end), min(256 * float(self.reach(edge)), 1))
+        size = max(abs(self.end), 256 * min(float(self.reach(edge)), 1))
         return 4 * EPSILON * size / self.reach(x)
 
 

@@ -51,7 +51,7 @@ class Atlas:
     drift_accuracy
         The same for the drift b of Z, relative to ``|b| + sqrt(|b'|) + 1 / L``, with L the length
         in z of an octave of x. It needs the diffusion's derivative, so it suffers where that is
-        not smooth. In the one cell at a kink, some 1e-8 wide, b is good to about 1e-8.
+        not smooth. In the one cell at a kink, some 1e-7 wide, b is good to about 3e-8.
     """
 
     def __init__(self, process: Process, transform: Transform | None = None) -> None:

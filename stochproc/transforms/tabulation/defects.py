@@ -4,6 +4,7 @@ import numpy as np
 
 from stochproc._checks import Floats
 from stochproc.transforms.tabulation.errors import Defect
+from stochproc.transforms.tabulation.polynomials import EPSILON
 from stochproc.transforms.tabulation.refinement import NARROW_DEPTH, Spans, singularity
 from stochproc.transforms.tabulation.sampling import Sampled
 
@@ -79,8 +80,8 @@ def _bad_shape(
         return _not_positive(coefficient, domain, f"{name} falls to 0 at {at}")
     if abs(here) > 100 * max(abs(below), abs(above)):
         return _not_finite(coefficient, domain, f"{name} grows without bound at {at}")
-    (order,), _ = singularity(coefficient, np.array([left]), np.array([right]))
-    if not order < 1.2:
+    (order,), (size,) = singularity(coefficient, np.array([left]), np.array([right]))
+    if not (order < 1.2 and size > 4 * EPSILON * abs(here)):  # or else it is only rounding
         return None
     if order <= 0.1:
         return Defect(

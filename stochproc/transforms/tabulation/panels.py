@@ -33,6 +33,8 @@ N_TERMS = 22
 # Each fit runs on past its panel's edges. So a kink cannot hide on an edge, and the derivative,
 # which is worst at the ends of a fit, is good across the whole panel.
 _OVERLAP = 1 / 16
+# The points to fit at, and every other one of the points to test at.
+_FRACTIONS = np.concatenate([nodes(N_TERMS)[:N_TERMS], nodes(N_TERMS)[N_TERMS::2]])
 # The most panels that one octave may have open at once, among ordinary states and beyond them.
 _ORDINARY_CROWD, _FAR_CROWD = 256, 16
 
@@ -59,7 +61,7 @@ class _PanelFitter:
     def fit(self, spans: Spans) -> Fits:
         left, right = spans["left"], spans["right"]
         width = right - left
-        x = spread(left - _OVERLAP * width, right + _OVERLAP * width, nodes(N_TERMS)[: N_TERMS + 6])
+        x = spread(left - _OVERLAP * width, right + _OVERLAP * width, _FRACTIONS)
         t, values = panel_coordinate(left, right, x), self.function(x)
         is_extreme = ((values > 0) & ~is_usable(values)).any(axis=0)
         values[~is_usable(values) | (width > 1e300 * values)] = np.nan

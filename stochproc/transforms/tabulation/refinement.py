@@ -24,6 +24,8 @@ NARROW_DEPTH = 10
 """A span this deep is narrow enough to say what kind of singularity it holds."""
 # The largest relative error that is put down to rounding in the user's formula.
 _NOISIEST = 1e-8
+# A fit can match a kink to 1/1000 of its bend, so kinks are looked for well above that.
+_FAINT = 2**14
 
 
 class Verdict(enum.IntEnum):
@@ -105,7 +107,7 @@ def judge(fitter: Fitter, spans: Spans) -> tuple[Spans, Fits]:
     verdict = np.where(is_good, Verdict.GOOD, np.where(is_last, Verdict.FAULTY, Verdict.OPEN))
 
     # Halved often enough, a kink or a cusp would pass as smooth. Catch it shortly before that.
-    is_faint = (fits.bend <= 4096 * fits.allowed) & (spans["depth"] >= NARROW_DEPTH)
+    is_faint = (fits.bend <= _FAINT * fits.allowed) & (spans["depth"] >= NARROW_DEPTH)
     suspects = np.flatnonzero(~is_good & (is_faint | is_last) & np.isfinite(fits.error))
     if len(suspects):
         order, size = singularity(

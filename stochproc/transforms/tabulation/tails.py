@@ -13,7 +13,7 @@ from stochproc.transforms.tabulation.approach import (
     snapped,
 )
 from stochproc.transforms.tabulation.polynomials import EPSILON, evaluate, interpolate, nodes
-from stochproc.transforms.tabulation.refinement import is_usable
+from stochproc.transforms.tabulation.refinement import Mask, is_usable
 from stochproc.transforms.tabulation.sampling import Sampled
 
 _N_TERMS = 8
@@ -35,7 +35,7 @@ class Tail:
     exponent: float
     coefficients: Floats
 
-    def holds(self, x: Floats) -> np.ndarray:
+    def holds(self, x: Floats) -> Mask:
         """Whether each state lies between the edge and the end."""
         return self.approach.outward * (x - self.edge) > 0
 
@@ -64,7 +64,7 @@ def fit_tail(approach: Approach, diffusion: Sampled, witnesses: Floats) -> Tail 
     ladder, lengths = _octave_lengths(approach, diffusion)
     if len(ladder) < 10:
         return None
-    exponent = snapped(*limit_of(np.log2(lengths[:-1] / lengths[1:])))
+    exponent = _limiting_exponent(lengths)
     if exponent < 1e-6:
         return None
     probes = np.concatenate(
@@ -72,21 +72,11 @@ def fit_tail(approach: Approach, diffusion: Sampled, witnesses: Floats) -> Tail 
     )
     probes = probes[approach.rounding(probes, ladder[0]) < 1e-3]
     values = diffusion(probes)
-    fractions = nodes(_N_TERMS + 1)[: _N_TERMS + 1, 0]
-    for edge in ladder[1 : min(len(ladder) - 4, 64)]:
-        x = approach.state(approach.reach(edge) * fractions[fractions > 0] ** approach.sense)
-        d = _nearness(approach, edge, x)
-        smooth = approach.reach(x) / diffusion(x) / d**exponent
-        tail = Tail(approach, edge, exponent, interpolate(d, smooth, 4 * EPSILON * smooth[0]))
-        inside = tail.holds(probes)
-        error = np.abs(tail.diffusion(probes[inside]) / values[inside] - 1)
-        # An error in the exponent's last bit grows with the logarithm of d.
-        octaves = 1 - np.log2(_nearness(approach, edge, probes[inside]))
-        if inside.sum() > 4 and np.all(
-            error <= _TOLERANCE * octaves + approach.rounding(probes[inside], edge)
-        ):
-            return tail
-    return None
+    candidates = (_interpolated(approach, diffusion, edge, exponent) for edge in ladder[1:-5][:64])
+    fitting = (tail for tail in candidates if _matches(tail, probes, values))
+    # The widest tail that fits may only just do so. One octave in, its error is far smaller.
+    widest = next(fitting, None)
+    return next(fitting, widest)
 
 
 def last_tail(approach: Approach, diffusion: Sampled, edge: float, slope: float) -> Tail | None:
@@ -99,10 +89,33 @@ def last_tail(approach: Approach, diffusion: Sampled, edge: float, slope: float)
     exponent = approach.sense * (1 - slope * (edge - approach.origin) / value)
     if exponent < 0.01 or not is_summable(lengths):
         return None
+    if abs(exponent - (limit := _limiting_exponent(lengths))) < 1e-3:
+        exponent = limit  # where rounding stopped the panels, it has spoiled their last slope too
     tail = Tail(approach, edge, exponent, np.array([approach.reach(edge) / value]))
     octave_back = approach.state(approach.reach(edge) * 2.0**approach.sense)
     doubt = np.fmin(1, np.abs(tail.diffusion(octave_back) / diffusion(octave_back) - 1))
     return tail if doubt * tail.distance(np.array(edge)) < _NEGLIGIBLE * lengths.max() else None
+
+
+def _limiting_exponent(lengths: Floats) -> float:
+    return snapped(*limit_of(np.log2(lengths[:-1] / lengths[1:])))
+
+
+def _interpolated(approach: Approach, diffusion: Sampled, edge: float, exponent: float) -> Tail:
+    fractions = np.delete(nodes(_N_TERMS + 1)[: _N_TERMS + 1, 0], 1)  # all but the end itself
+    x = approach.state(approach.reach(edge) * fractions**approach.sense)
+    d = _nearness(approach, edge, x)
+    smooth = approach.reach(x) / diffusion(x) / d**exponent
+    return Tail(approach, edge, exponent, interpolate(d, smooth, 4 * EPSILON * smooth[0]))
+
+
+def _matches(tail: Tail, x: Floats, diffusion: Floats) -> bool:
+    inside = tail.holds(x)
+    x, diffusion = x[inside], diffusion[inside]
+    # An error in the exponent's last bit grows with the logarithm of d.
+    octaves = 1 - np.log2(_nearness(tail.approach, tail.edge, x))
+    allowed = _TOLERANCE * octaves + tail.approach.rounding(x, tail.edge)
+    return len(x) > 4 and bool(np.all(np.abs(tail.diffusion(x) / diffusion - 1) <= allowed))
 
 
 def _octave_lengths(approach: Approach, diffusion: Sampled) -> tuple[Floats, Floats]:

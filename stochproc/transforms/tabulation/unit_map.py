@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from numpy.polynomial import polynomial
+from numpy.typing import NDArray
 
 from stochproc._checks import Floats
 from stochproc.transforms.tabulation.approach import Approach, anchor_of, approaches_to
@@ -110,7 +111,7 @@ class UnitMap:
         if panels.obstacle is not None:
             return self.diagnose(self._diffusion, panels.obstacle)
         approach = self.approaches[side]
-        cause = f"doubles cannot hold a state much nearer to {approach.end:g}"
+        cause = f"doubles give out on the way to {approach.end:g}"
         return out_of_range(self._diffusion, approach.ladder()[-1], cause)
 
     def _join_slopes(self) -> float:
@@ -157,7 +158,7 @@ class UnitMap:
             down, up = _sums(0, lengths[:anchor_index][::-1]), _sums(0, lengths[anchor_index:])
             self._z, self.end_z = np.append(-down[:0:-1], up), (-math.inf, math.inf)
 
-    def _find(self, x: Floats) -> tuple[np.ndarray, Floats]:
+    def _find(self, x: Floats) -> tuple[NDArray[np.intp], Floats]:
         """Return the panel of each state and the place t in it, which is NaN outside them all."""
         panel = np.clip(np.searchsorted(self.edges, x, side="right") - 1, 0, len(self.edges) - 2)
         t = panel_coordinate(self.edges[panel], self.edges[panel + 1], x)

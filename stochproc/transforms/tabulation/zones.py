@@ -37,6 +37,7 @@ class Zone:
     order: float
     """The power of u with which the regular part vanishes; -inf if it is steeper than a pole."""
     is_bessel_like: bool
+    """Whether the regular part is O(u), in a zone that is wider than the narrowest."""
     row: Floats
 
 
@@ -158,7 +159,7 @@ class _ZoneFitter:
         critical = min((0.0, 1.0, 2.0), key=lambda whole: abs(whole - dimension))
         dimension = (
             critical
-            if abs(critical - dimension) <= max(error, PUSH_TOLERANCE / 2)
+            if abs(critical - dimension) <= max(error, PUSH_TOLERANCE)
             else snapped(dimension, error)
         )
 
