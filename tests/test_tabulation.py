@@ -68,6 +68,7 @@ def test_cir_matches_its_closed_form(dimension, size):
 def test_gbm_matches_its_closed_form_over_two_hundred_decades(sigma):
     x = np.geomspace(1e-100, 1e100, 2001)
     atlas = Atlas(models.BareGBM(0.05, sigma))
+    np.testing.assert_allclose(atlas.forward(x), np.log(x) / sigma, rtol=2e-15, atol=1e-13)
     assert_matches(atlas, x, np.log(x) / sigma, 0.05 / sigma - sigma / 2, 0)
 
 
@@ -204,9 +205,10 @@ class SplineDiffusion(Process):
 def test_splines_serve_as_drift_and_as_diffusion():
     process, x = models.SplineDrift(), np.linspace(-5, 5, 2001)
     atlas = Atlas(process)
-    assert_matches(
-        atlas, x, x / 0.8, process.drift(x) / 0.8, read(atlas, x / 0.8)[2], state_scale=1
-    )
+    _, drift, slope = read(atlas, atlas.forward(x))
+    np.testing.assert_allclose(drift, process.drift(x) / 0.8, atol=1e-10)
+    errors = np.abs(slope - process.spline(np.clip(x, -3, 3), 1))
+    assert np.quantile(errors, 0.99) < 1e-9 and errors.max() < 1e-6  # worst beside a knot
 
     process, x = SplineDiffusion(), np.linspace(0.001, 2.999, 2999)
     atlas = Atlas(process)
@@ -215,6 +217,9 @@ def test_splines_serve_as_drift_and_as_diffusion():
     error = np.abs(read(atlas, atlas.forward(x))[1] - expected)
     assert np.median(error) < 1e-12
     assert error.max() < 3 * atlas.drift_accuracy < 1e-7
+    edges = atlas.cells.edges[1:-1]
+    assert len(edges) < 100  # a step in s' between panels would draw many cells to it
+    assert np.abs(read(atlas, edges, "left")[1] - read(atlas, edges, "right")[1]).max() < 1e-11
 
 
 def test_scalar_code_gives_the_same_table_as_array_code():

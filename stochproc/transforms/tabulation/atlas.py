@@ -63,7 +63,7 @@ class Atlas:
         self._drift = Sampled(process, "drift", probes[::8])
         self._diffusion = Sampled(process, "diffusion", probes[::8])
         points = witnesses(domain)
-        self._probes = {False: probes, True: np.append(probes, points[::8])}
+        self._few_probes, self._many_probes = probes, np.append(probes, points[::8])
         self._tabulated = self._fingerprint()
         # Probing goes to the edge of what doubles hold. Each NaN that this makes fails a fit.
         with np.errstate(all="ignore"):
@@ -188,7 +188,10 @@ class Atlas:
 
         The numbers give away a change to a feature that is too narrow for the samples.
         """
-        samples = [f(self._probes[f.takes_arrays]) for f in (self._drift, self._diffusion)]
+        samples = [
+            f(self._many_probes if f.takes_arrays else self._few_probes)
+            for f in (self._drift, self._diffusion)
+        ]
         held = getattr(self._process, "__dict__", {}).items()
         numbers = {name: repr(value) for name, value in held if isinstance(value, float)}
         return np.nan_to_num(np.concatenate(samples)).tobytes(), numbers

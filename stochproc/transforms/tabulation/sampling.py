@@ -37,8 +37,8 @@ def witnesses(domain: tuple[float, float]) -> Floats:
     - 128 elsewhere from ``2**-26`` (1.5e-8) to ``2**26`` (6.7e7);
     - 4 elsewhere from ``2**-100`` to ``2**100``.
 
-    Besides these, each piece of a fit is sampled at 19 or more points of its own, and no piece is
-    wider than an octave of distance from the nearer end (or from 0, on the real line).
+    Besides these, each polynomial is fitted and tested at points of its own: 19 for a plain cell,
+    which is never wider than an octave of distance from the nearer end (on the real line, from 0).
     """
     distances = np.concatenate(
         [

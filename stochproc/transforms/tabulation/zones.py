@@ -65,11 +65,10 @@ class _ZoneFitter:
     """Holds the probes `x` at distances `u`, in order from the end, that a zone must match."""
 
     def __init__(self, unit_map: UnitMap, drift: Sampled, tail: Tail, witnesses: Floats) -> None:
-        self._map, self._drift, self._tail = unit_map, drift, tail
+        self._map, self._drift = unit_map, drift
         self._approach = approach = tail.approach
         self._end_z = unit_map.end_z[approach.side]
-        self._power = approach.sense / tail.exponent
-        self._power = snapped(self._power, 4 * EPSILON * abs(self._power))
+        self._power = snapped(approach.sense / tail.exponent, 4 * EPSILON / tail.exponent)
 
         ladder = approach.ladder()[:NEAR_RUNGS]
         x = np.union1d(ladder, witnesses[approach.outward * (witnesses - ladder[-1]) < 0])
@@ -79,16 +78,16 @@ class _ZoneFitter:
         is_usable = np.abs(push) < LARGEST_DRIFT * u
         self._check_rungs(x[is_rung], is_usable[is_rung])
         is_rung &= is_usable
-        self.dimension, self.order = self._asymptotics(x[is_rung], u[is_rung], push[is_rung])
+        rounding = approach.rounding(x[is_rung], approach.end)
+        self.dimension, self.order = _asymptotics(u[is_rung], push[is_rung], rounding)
         self._pole = (self.dimension - 1) / 2
 
         # The edge must be told apart from the end in z, and leave room for the other end's zone.
-        nearest = max(_NARROWEST, 2.0**-36 * abs(self._end_z), u[is_rung][:1].sum())
+        nearest = max(_NARROWEST, 2.0**-36 * abs(self._end_z), u[is_rung][0])
         furthest = 0.45 * (unit_map.end_z[1] - unit_map.end_z[0])
         is_probe = (nearest <= u) & (u <= furthest) & (approach.reach(x) > 0)
-        is_probe &= (
-            approach.outward * (x - unit_map.approaches[1 - approach.side].ordinary_limit) > 0
-        )
+        opposite = unit_map.approaches[1 - approach.side]
+        is_probe &= approach.outward * (x - opposite.ordinary_limit) > 0
         self.x, self.u, self._push = x[is_probe], u[is_probe], push[is_probe]
 
     def fits(self, index: int) -> bool:
@@ -99,15 +98,11 @@ class _ZoneFitter:
             np.append(own, probes[:index])
             for own, probes in ((x, self.x), (u, self.u), (push, self._push))
         )
-        t, rounding = u / u[0], self._approach.rounding(x, x[0])
-        push_error = np.abs(self._pole + evaluate(excess, t) - push) / (
-            1 + abs(self._pole) + np.abs(push)
-        )
+        t, size = u / u[0], 1 + abs(self._pole) + np.abs(push)
+        push_error = np.abs(self._pole + evaluate(excess, t) - push) / size
         state_error = np.abs(t**self._power * evaluate(state, t) / (x - self._approach.origin) - 1)
-        return bool(
-            np.all(push_error <= PUSH_TOLERANCE + rounding)
-            and np.all(state_error <= STATE_TOLERANCE)
-        )
+        allowed = PUSH_TOLERANCE + self._approach.rounding(x, x[0])
+        return bool(np.all((push_error <= allowed) & (state_error <= STATE_TOLERANCE)))
 
     def zone(self, index: int) -> Zone:
         """Return the zone that ends at a probe."""
@@ -142,34 +137,6 @@ class _ZoneFitter:
             raise defect
         if is_usable.sum() < 2:
             raise out_of_range(self._drift, self._map.anchor, "its drift swamps its diffusion")
-
-    def _asymptotics(self, x: Floats, u: Floats, push: Floats) -> tuple[float, float]:
-        """Return the dimension and the regular part's order. The rungs run from the end."""
-        rounding = self._approach.rounding(x, self._approach.end)
-        # A push that moves one way, by steps that do not shrink, has no limit.
-        steps = -np.diff(push[:9])
-        if (
-            abs(steps[0]) > 1e-6 * abs(push[0]) + 1e-9 + 64 * rounding[0]
-            and np.all(steps / steps[0] > 0)
-            and abs(steps[0]) > 0.999 * abs(steps[-1])
-            and len(steps) > 2
-        ):
-            return math.copysign(math.inf, steps[0]), -math.inf
-        dimension, error = limit_of(2 * push[::-1] + 1)
-        critical = min((0.0, 1.0, 2.0), key=lambda whole: abs(whole - dimension))
-        dimension = (
-            critical
-            if abs(critical - dimension) <= max(error, PUSH_TOLERANCE)
-            else snapped(dimension, error)
-        )
-
-        # Read the order off the first rung at which the regular part stands clear of the errors.
-        excess = np.abs(2 * push + 1 - dimension) / (1 + abs(dimension))
-        clear = np.flatnonzero(excess > 1e-8 + 1e3 * rounding)
-        if not len(clear):
-            return dimension, math.inf
-        i = max(clear[0], 1)
-        return dimension, float(np.log(excess[i] / excess[i - 1]) / np.log(u[i] / u[i - 1])) - 1
 
     def _own_points(self, index: int) -> tuple[Floats, Floats, Floats]:
         """Sample at about the Chebyshev points in u, the edge first and the end itself left out."""
@@ -211,6 +178,29 @@ class _ZoneFitter:
                 state,
             ),
         )
+
+
+def _asymptotics(u: Floats, push: Floats, rounding: Floats) -> tuple[float, float]:
+    """Return the dimension and the regular part's order, from rungs that start nearest the end."""
+    # A push that moves one way, by steps that are no accident and do not shrink, has no limit.
+    steps = -np.diff(push[:9])
+    noise = 1e-6 * abs(push[0]) + 1e-9 + 64 * rounding[0]
+    is_one_way = len(steps) > 2 and np.all(steps / steps[0] > 0)
+    if is_one_way and abs(steps[0]) > max(noise, 0.999 * abs(steps[-1])):
+        return math.copysign(math.inf, steps[0]), -math.inf
+
+    dimension, error = limit_of(2 * push[::-1] + 1)
+    critical = min((0.0, 1.0, 2.0), key=lambda whole: abs(whole - dimension))
+    is_critical = abs(critical - dimension) <= max(error, PUSH_TOLERANCE)
+    dimension = critical if is_critical else snapped(dimension, error)
+
+    # Read the order off the first rung at which the regular part stands clear of the errors.
+    excess = np.abs(2 * push + 1 - dimension) / (1 + abs(dimension))
+    clear = np.flatnonzero(excess > 1e-8 + 1e3 * rounding)
+    if not len(clear):
+        return dimension, math.inf
+    i = max(clear[0], 1)
+    return dimension, float(np.log(excess[i] / excess[i - 1]) / np.log(u[i] / u[i - 1])) - 1
 
 
 def _is_linear(order: float) -> bool:
