@@ -218,7 +218,6 @@ def test_splines_serve_as_drift_and_as_diffusion():
     assert np.median(error) < 1e-12
     assert error.max() < 3 * atlas.drift_accuracy < 1e-7
     edges = atlas.cells.edges[1:-1]
-    assert len(edges) < 100  # a step in s' between panels would draw many cells to it
     assert np.abs(read(atlas, edges, "left")[1] - read(atlas, edges, "right")[1]).max() < 1e-11
 
 

@@ -115,7 +115,7 @@ class UnitMap:
         return out_of_range(self._diffusion, approach.ladder()[-1], cause)
 
     def _join_slopes(self) -> float:
-        """Tilt the panels' slopes to meet, so that the drift of Z is continuous.
+        """Tilt the panels' slopes to meet, so that no cell mistakes an edge for a jump.
 
         At each edge the wider panel knows the slope better. Returns the largest gap closed among
         ordinary states, relative to the slope plus the diffusion over an octave's width.
