@@ -1,0 +1,88 @@
+"""Simulate diffusions with an error bound that holds for the whole path, at all times, surely.
+
+The names listed in ``__all__`` are the public interface. The submodules are not part of it.
+"""
+
+from stochproc.functionals.base import Functional
+from stochproc.functionals.extremes import Maximum, Minimum
+from stochproc.functionals.integral import Integral
+from stochproc.functionals.occupation import OccupationTime
+from stochproc.functionals.points import Terminal, ValuesAt
+from stochproc.paper import milstein_schoenmakers, paper_error_estimate, paper_hitting_bounds
+from stochproc.passage.base import PassageTimeSampler
+from stochproc.passage.bessel import BesselHitting
+from stochproc.passage.brownian import BrownianExit
+from stochproc.processes.base import Process
+from stochproc.processes.builtin import (
+    CEV,
+    CIR,
+    Bessel,
+    BrownianMotion,
+    GeometricBrownianMotion,
+    Jacobi,
+    OrnsteinUhlenbeck,
+)
+from stochproc.results.block import Block, Run
+from stochproc.results.enclosure import Enclosure
+from stochproc.results.estimate import Estimate
+from stochproc.results.passages import Passages
+from stochproc.results.path import Path, Paths
+from stochproc.results.skeleton import BrownianSkeleton
+from stochproc.scheme import UniformScheme
+from stochproc.shorthand import first_passage, measure, simulate
+from stochproc.steppers.band import Band
+from stochproc.steppers.base import Stepper
+from stochproc.steppers.batch import Batch, Course, Setup
+from stochproc.steppers.doss_sussmann import DossSussmann
+from stochproc.steppers.exact import ExactStepper
+from stochproc.steppers.steps import Steps
+from stochproc.transforms.base import Transform
+from stochproc.transforms.lamperti import Lamperti
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CEV",
+    "CIR",
+    "Band",
+    "Batch",
+    "Bessel",
+    "BesselHitting",
+    "Block",
+    "BrownianExit",
+    "BrownianMotion",
+    "BrownianSkeleton",
+    "Course",
+    "DossSussmann",
+    "Enclosure",
+    "Estimate",
+    "ExactStepper",
+    "Functional",
+    "GeometricBrownianMotion",
+    "Integral",
+    "Jacobi",
+    "Lamperti",
+    "Maximum",
+    "Minimum",
+    "OccupationTime",
+    "OrnsteinUhlenbeck",
+    "PassageTimeSampler",
+    "Passages",
+    "Path",
+    "Paths",
+    "Process",
+    "Run",
+    "Setup",
+    "Stepper",
+    "Steps",
+    "Terminal",
+    "Transform",
+    "UniformScheme",
+    "ValuesAt",
+    "first_passage",
+    "measure",
+    "milstein_schoenmakers",
+    "paper_error_estimate",
+    "paper_hitting_bounds",
+    "simulate",
+]

@@ -96,3 +96,9 @@ def real_field(name: str, default: Any = attrs.NOTHING, **limits: Any) -> Any:
         return real(name, value, **limits)
 
     return attrs.field(default=default, converter=convert)
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """Make an array read-only, so that a result cannot be changed by accident."""
+    array.flags.writeable = False
+    return array

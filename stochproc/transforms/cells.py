@@ -73,7 +73,12 @@ def zone_row(
 
 
 def _rows(
-    kind: float, origin: ArrayLike, scale: ArrayLike, drift: Floats, offset: ArrayLike, state: Floats
+    kind: float,
+    origin: ArrayLike,
+    scale: ArrayLike,
+    drift: Floats,
+    offset: ArrayLike,
+    state: Floats,
 ) -> Floats:
     rows = np.zeros((len(drift), ROW_LENGTH))
     rows[:, KIND], rows[:, ORIGIN], rows[:, SCALE], rows[:, OFFSET] = kind, origin, scale, offset

@@ -1,0 +1,101 @@
+"""The time that a path spends in an interval."""
+
+import math
+from typing import Any, final
+
+import attrs
+import numpy as np
+
+from stochproc._checks import Floats, real
+from stochproc._jit import inlined, kernel
+from stochproc.functionals.base import Functional
+from stochproc.results.block import Block, Run
+from stochproc.results.enclosure import Enclosure
+from stochproc.results.step_kernels import StepArrays, band_step, hull
+from stochproc.steppers.band_kernels import share_below
+from stochproc.transforms.chart import Chart
+from stochproc.transforms.kernels import Model, clip
+
+
+def _edge_field(name: str, default: float) -> Any:
+    def convert(value: float | None) -> float:
+        return default if value is None else real(name, value, finite=False)
+
+    return attrs.field(default=default, converter=convert)
+
+
+@final
+@attrs.frozen
+class OccupationTime(Functional):
+    """The time for which ``lower <= state <= upper``. Leave one out for a half-line."""
+
+    lower: float = _edge_field("lower", -math.inf)
+    upper: float = _edge_field("upper", math.inf)
+
+    def __attrs_post_init__(self) -> None:
+        if self.lower > self.upper:
+            raise ValueError(
+                f"lower is {self.lower} and upper is {self.upper}; pass lower <= upper."
+            )
+
+    def start(self, run: Run) -> Floats:
+        state = np.zeros((run.n_paths, 5))
+        # The edges ride along in the state, because mapping them is slow for a table.
+        state[:, 3:] = _unit_edge(run._chart, self.lower), _unit_edge(run._chart, self.upper)
+        return state
+
+    def update(self, state: Floats, block: Block) -> Floats:
+        _occupy(block.run._chart.model, block._arrays, state[0, 3], state[0, 4], state)
+        return state
+
+    def finish(self, state: Floats, run: Run) -> Enclosure:
+        value, lower, upper = np.minimum(state[:, :3], run.t_end - run.t0).T
+        return Enclosure(value=np.clip(value, lower, upper), lower=lower, upper=upper)
+
+
+def _unit_edge(chart: Chart, x: float) -> float:
+    if not chart.ends[0].x <= x <= chart.ends[1].x:
+        return -math.inf if x < chart.ends[0].x else math.inf
+    return float(chart.forward(x))
+
+
+@kernel
+def _occupy(model: Model, steps: StepArrays, bottom: float, top: float, totals: Floats) -> None:
+    for i in range(len(totals)):
+        value, surely, possibly = totals[i, 0], totals[i, 1], totals[i, 2]
+        for j in range(steps.count[i]):
+            low, high = hull(model, steps, i, j)
+            low, high = clip(model, low), clip(model, high)
+            if high < bottom or low > top:
+                continue
+            duration, share = steps.times[i, j + 1] - steps.times[i, j], 1.0
+            if bottom <= low and high <= top:
+                surely += duration
+            elif high == bottom or low == top:
+                continue  # A diffusion spends no time at one point, unless it is absorbed there.
+            else:
+                share = _share_under(model, steps, i, j, top)
+                share -= _share_under(model, steps, i, j, bottom)
+            value, possibly = value + duration * share, possibly + duration
+        totals[i, 0], totals[i, 1], totals[i, 2] = value, surely, possibly
+
+
+@inlined
+def _share_under(model: Model, steps: StepArrays, i: int, j: int, level: float) -> float:
+    """Return the share of a step's expected time below a level, from its Green's function."""
+    if level <= model.lowest or level >= model.highest:
+        return 0.0 if level <= model.lowest else 1.0
+    if steps.band[i, j]:
+        end, dimension, start, top = band_step(model, steps, i, j)
+        if dimension > 0:
+            nearer = share_below(dimension, start, top, abs(level - end))
+        else:
+            nearer = 1.0 if abs(level - end) > start else 0.0
+        return nearer if steps.band[i, j] < 0 else 1 - nearer
+    # For Brownian motion in a box, Green's function is a triangle.
+    centre = (steps.knots[i, j] + steps.flowed[i, j]) / 2
+    half_width = steps.radius[i, j] - steps.error[i, j + 1]
+    if not abs(level - centre) < half_width:
+        return 1.0 if level > centre else 0.0
+    tail = (1 - abs(level - centre) / half_width) ** 2 / 2
+    return tail if level < centre else 1 - tail

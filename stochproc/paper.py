@@ -1,0 +1,101 @@
+"""Milstein and Schoenmakers' own scheme for the CIR process, and their own estimates."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stochproc._checks import Floats, instance, real, reals
+from stochproc.passage.base import PassageTimeSampler
+from stochproc.passage.bessel import BesselHitting
+from stochproc.processes.builtin import CIR
+from stochproc.results.path import Path
+from stochproc.scheme import UniformScheme
+from stochproc.steppers.band import Band, BandSampler
+from stochproc.steppers.doss_sussmann import DossSussmann
+
+
+def milstein_schoenmakers(
+    cir: CIR,
+    radius: float,
+    *,
+    A: float | None = None,
+    a: float = 1 / 3,
+    exit_sampler: PassageTimeSampler | None = None,
+    band_sampler: BandSampler = BesselHitting,
+) -> UniformScheme:
+    """Return the paper's scheme: Doss-Sussmann steps of this `radius` r, and a band near zero.
+
+    The band is entered when ``sqrt(V)`` is below ``A * r**a / 2``, and a band step stays below
+    ``A * r**a``. `A` is ``cir.sigma`` by default.
+    """
+    cir, stepper = instance("cir", cir, CIR), DossSussmann(radius)
+    r, a = stepper.radius, real("a", a, above=0, below=0.5)
+    A = cir.sigma if A is None else real("A", A, above=0)
+    if not cir.dimension > 1:
+        raise ValueError(
+            f"The paper needs dimension > 1, that is 4 kappa theta > sigma**2, but {cir!r} has "
+            f"dimension {cir.dimension:g}; use ExactStepper, which takes any dimension."
+        )
+    if cir.kappa <= 0:
+        raise ValueError(f"kappa is {cir.kappa}, and the paper needs kappa > 0; use ExactStepper.")
+    largest = 2 / 3 * math.sqrt(2 * _alpha(cir) / (cir.kappa * cir.sigma**2))
+    if not r < largest:
+        raise ValueError(
+            f"radius is {r}, which breaks the paper's condition (Ar), r < (2/3) sqrt(2 alpha / "
+            f"(kappa sigma**2)); pass a radius below {largest:.6g}."
+        )
+    if not A * r**a > 3 * cir.sigma * r:
+        raise ValueError(
+            f"radius is {r} and A is {A}, which breaks the paper's condition (CZ1), A r**a / 2 > "
+            f"3 sigma r / 2; pass a radius below {(A / (3 * cir.sigma)) ** (1 / (1 - a)):.6g}, or "
+            f"an A above {3 * cir.sigma * r ** (1 - a):.6g}."
+        )
+    band = Band(height=2 * A * r**a / cir.sigma)
+    return UniformScheme(
+        cir, stepper, exit_sampler=exit_sampler, band=band, band_sampler=band_sampler
+    )
+
+
+def paper_error_estimate(path: Path) -> Floats:
+    """Return the paper's estimate (R10) of the error in ``sqrt(V)`` at each knot of a path.
+
+    It is ``r * sum((D1 + D2 / V) * dt)`` over the steps so far; a band step adds nothing. The
+    paper assumes ``sqrt(V) >= sigma r`` at each ordinary step, and after one that breaks this the
+    estimate is infinite.
+    """
+    block = instance("path", path, Path)._block
+    cir, stepper = block.run._setup.process, block.run._stepper
+    if not (isinstance(cir, CIR) and cir.kappa >= 0 and isinstance(stepper, DossSussmann)):
+        raise ValueError(
+            f"path is of {cir!r} by {stepper!r}; pass a path of a CIR process with kappa >= 0, "
+            "made by DossSussmann."
+        )
+    r, start, horizon = stepper.radius, path.values[:-1], block.run.t_end - block.run.t0
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        d1 = cir.sigma * cir.kappa / 2
+        d2 = 4 * _alpha(cir) * cir.sigma / 3 * np.exp(cir.kappa * horizon / 2)
+        terms = r * (d1 + (d2 / start if _alpha(cir) else 0.0)) * block.durations[0]
+    terms = np.where((start < (cir.sigma * r) ** 2) | np.isnan(terms), np.inf, terms)
+    return np.append(0.0, np.cumsum(np.where(block._arrays.band[0] == 0, terms, 0.0)))
+
+
+def paper_hitting_bounds(cir: CIR, *, x0: float, level: float, t: Any) -> tuple[Any, Any]:
+    """Return the paper's bounds ``u-`` and ``u+`` on the chance of reaching `level` by time `t`.
+
+    They freeze the drift at its least and its greatest value below the level, so `level` must be
+    below ``theta``.
+    """
+    cir = instance("cir", cir, CIR)
+    level = real("level", level, above=0, below=cir.theta)
+    start = math.sqrt(real("x0", x0, at_least=0, below=level) / level)
+    bessel_time = np.multiply(cir.sigma**2 / (4 * level), reals("t", t, finite=False))
+    lower, upper = (
+        BesselHitting(cir.dimension * share, start).cdf(bessel_time)
+        for share in (1 - level / cir.theta, 1.0)
+    )
+    return lower, upper
+
+
+def _alpha(cir: CIR) -> float:
+    return (cir.dimension - 1) * cir.sigma**2 / 8

@@ -1,0 +1,109 @@
+"""Compiled draws from the passage laws.
+
+One 64-bit word makes a step. From the top: its sign, 10 bits that lead the uniform of an
+acceptance test, 52 bits for a tail probability in (0, 1/2), and which tail that is.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochproc._checks import Floats
+from stochproc._jit import inlined, kernel, multiply_add, subroutine
+from stochproc.streams import Words, next_normal, next_uniform
+
+# A quantile table has a polynomial for each tail and each cell. The cells cut every octave of
+# the tail probability into equal parts, so that the float's own bits are the index.
+N_OCTAVES, CELL_BITS, N_COEFFICIENTS = 53, 4, 6
+N_LEADS = 1024
+
+_MANTISSA = np.uint64(2**52 - 1)
+_SIGN = np.uint64(2**63)
+_HALF, _ONE = np.uint64(1022 << 52), np.uint64(1023 << 52)
+_FIRST_CELL = np.uint64((1022 - N_OCTAVES) << CELL_BITS)
+# Here the two proposals for a Brownian position are about equally dear.
+_SHORT_TIME = 0.25
+
+
+@inlined
+def as_float(word: Any) -> float:
+    return np.uint64(word).view(np.float64)
+
+
+@inlined
+def as_word(number: float) -> Any:
+    return np.float64(number).view(np.uint64)
+
+
+@inlined
+def passage_time(table: Floats, bits: Any) -> float:
+    """Turn a random word into a passage time, through a quantile table."""
+    probability = as_float(((bits >> np.uint64(1)) & _MANTISSA) | _HALF) - (0.5 - 2.0**-54)
+    word = as_word(probability)
+    cell = (word >> np.uint64(52 - CELL_BITS)) - _FIRST_CELL
+    first = (cell * np.uint64(2) + (bits & np.uint64(1))) * np.uint64(N_COEFFICIENTS)
+    place = as_float(((word << np.uint64(CELL_BITS)) & _MANTISSA) | _ONE) - 1.5
+    time = table[first + np.uint64(N_COEFFICIENTS - 1)]
+    for power in range(N_COEFFICIENTS - 2, -1, -1):
+        time = multiply_add(time, place, table[first + np.uint64(power)])
+    return time
+
+
+@inlined
+def signed(size: float, bits: Any) -> float:
+    """Give `size` the word's random sign."""
+    return as_float(as_word(size) ^ (bits & _SIGN))
+
+
+@inlined
+def acceptance_lead(bits: Any) -> Any:
+    """Return the word's whole number below `N_LEADS`, which neither time nor sign depends on."""
+    return np.int64((bits >> np.uint64(53)) & np.uint64(N_LEADS - 1))
+
+
+@subroutine
+def brownian_position(time: float, streams: Words, i: Any) -> float:
+    """Draw W(time) given that W has not left (-1, 1), by rejection."""
+    if time < _SHORT_TIME:
+        while True:
+            x = math.sqrt(time) * next_normal(streams, i)
+            if abs(x) < 1 and _bridge_stays(abs(x), time, next_uniform(streams, i)):
+                return x
+    # Propose from the first eigenfunction. Those beyond the sixth are lost in rounding.
+    decay = math.exp(-(math.pi**2) * time)
+    weights = (decay, decay**3, decay**6, decay**10, decay**15)
+    ceiling = 1 + 3 * weights[0] + 6 * weights[1]
+    while True:
+        sine = 2 * next_uniform(streams, i) - 1
+        # cos((2n + 1) angle) / cos(angle) obeys Chebyshev's recurrence in cos(2 angle).
+        factor, before, mode, density = 2 - 4 * sine * sine, 1.0, 1.0, 1.0
+        for weight in weights:
+            before, mode = mode, factor * mode - before
+            density += weight * mode
+        if next_uniform(streams, i) * ceiling < density:
+            return math.asin(sine) * (2 / math.pi)
+
+
+@inlined
+def _bridge_stays(x: float, time: float, uniform: float) -> bool:
+    """Decide whether a bridge from 0 to x >= 0 stays in (-1, 1): an alternating sum of images."""
+    total, n = 1.0, 1
+    while True:
+        near = 2 * n * (n - x) / time
+        if near > 40:
+            return uniform < total
+        term = math.exp(-near) + math.exp(-2 * n * (n + x) / time)
+        total += -term if n % 2 else term
+        if (uniform < total) == (n % 2 == 1):
+            return n % 2 == 1
+        n += 1
+
+
+@kernel
+def fill_brownian_positions(
+    times: Floats, streams: Words, rows: NDArray[np.intp], out: Floats
+) -> None:
+    for row in range(len(rows)):
+        out[row] = brownian_position(times[row], streams, rows[row])

@@ -1,0 +1,229 @@
+"""The built-in diffusions."""
+
+import math
+from typing import Any, final
+
+import attrs
+import numpy as np
+
+from stochproc._checks import real, real_field
+from stochproc.processes.base import Process
+
+
+@final
+@attrs.frozen(kw_only=True)
+class BrownianMotion(Process):
+    r"""Brownian motion with drift, :math:`dX = \mu\,dt + \sigma\,dW`."""
+
+    mu: float = real_field("mu", 0.0)
+    sigma: float = real_field("sigma", 1.0, above=0)
+
+    def drift(self, x: Any) -> Any:
+        return self.mu + np.zeros_like(x, dtype=float)
+
+    def diffusion(self, x: Any) -> Any:
+        return self.sigma + np.zeros_like(x, dtype=float)
+
+    def transition(self, x0: float, t: float) -> Any:
+        """Return the normal law of the state a time `t` after `x0`."""
+        x0, t = _checked(self, x0, t)
+        return _laws().stats.norm(x0 + self.mu * t, self.sigma * math.sqrt(t))
+
+
+@final
+@attrs.frozen(kw_only=True)
+class GeometricBrownianMotion(Process):
+    r"""Geometric Brownian motion, :math:`dX = \mu X\,dt + \sigma X\,dW`."""
+
+    mu: float = real_field("mu")
+    sigma: float = real_field("sigma", above=0)
+    domain = (0.0, math.inf)
+
+    def drift(self, x: Any) -> Any:
+        return np.multiply(self.mu, x)
+
+    def diffusion(self, x: Any) -> Any:
+        return np.multiply(self.sigma, x)
+
+    def transition(self, x0: float, t: float) -> Any:
+        """Return the lognormal law of the state a time `t` after `x0`."""
+        x0, t = _checked(self, real("x0", x0, above=0), t)
+        median = x0 * math.exp((self.mu - self.sigma**2 / 2) * t)
+        return _laws().stats.lognorm(self.sigma * math.sqrt(t), scale=median)
+
+
+@final
+@attrs.frozen(kw_only=True)
+class OrnsteinUhlenbeck(Process):
+    r"""The Ornstein-Uhlenbeck process, :math:`dX = \kappa(\theta - X)\,dt + \sigma\,dW`.
+
+    `kappa` may be zero or negative.
+    """
+
+    kappa: float = real_field("kappa")
+    theta: float = real_field("theta")
+    sigma: float = real_field("sigma", above=0)
+
+    def drift(self, x: Any) -> Any:
+        return self.kappa * np.subtract(self.theta, x)
+
+    def diffusion(self, x: Any) -> Any:
+        return self.sigma + np.zeros_like(x, dtype=float)
+
+    def transition(self, x0: float, t: float) -> Any:
+        """Return the normal law of the state a time `t` after `x0`."""
+        x0, t = _checked(self, x0, t)
+        mean = x0 + (x0 - self.theta) * math.expm1(-self.kappa * t)
+        return _laws().stats.norm(mean, self.sigma * math.sqrt(_decayed(2 * self.kappa, t)))
+
+
+@final
+@attrs.frozen(kw_only=True)
+class CIR(Process):
+    r"""The Cox-Ingersoll-Ross process, :math:`dX = \kappa(\theta - X)\,dt + \sigma\sqrt{X}\,dW`.
+
+    It reflects at zero. If ``kappa * theta`` is 0 it is Feller's branching diffusion, which zero
+    absorbs. `kappa` may be negative if `theta` is not positive.
+    """
+
+    kappa: float = real_field("kappa")
+    theta: float = real_field("theta")
+    sigma: float = real_field("sigma", above=0)
+    domain = (0.0, math.inf)
+
+    def __attrs_post_init__(self) -> None:
+        if self.kappa * self.theta < 0:
+            raise ValueError(
+                f"kappa is {self.kappa} and theta is {self.theta}, so the drift at zero would push "
+                "the process below zero; pass values whose product is at least 0."
+            )
+
+    @property
+    def dimension(self) -> float:
+        """``4 kappa theta / sigma**2``, the dimension of the Bessel process that it is near zero."""
+        dimension = 4 * self.kappa * self.theta / self.sigma / self.sigma
+        # Parameters chosen to give 1 or 2 must not fall on the wrong side of it by rounding.
+        return next((d for d in (1.0, 2.0) if abs(dimension - d) < 1e-14), dimension)
+
+    @property
+    def reaches_zero(self) -> bool:
+        """Whether paths can reach zero, that is, whether Feller's condition fails."""
+        return self.dimension < 2
+
+    @property
+    def boundaries(self) -> tuple[str | None, str | None]:  # type: ignore[override]
+        return _square_root_end(self.dimension), None
+
+    def drift(self, x: Any) -> Any:
+        return self.kappa * np.subtract(self.theta, x)
+
+    def diffusion(self, x: Any) -> Any:
+        return self.sigma * np.sqrt(x)
+
+    def transition(self, x0: float, t: float) -> Any:
+        """Return the scaled noncentral chi-square law of the state a time `t` after `x0`."""
+        x0, t = _checked(self, x0, t)
+        scale = self.sigma**2 * _decayed(self.kappa, t) / 4
+        return _laws().chi_square(self.dimension, x0 * math.exp(-self.kappa * t) / scale, scale)
+
+
+@final
+@attrs.frozen(kw_only=True)
+class Bessel(Process):
+    r"""The Bessel process of dimension d, :math:`dX = \frac{d - 1}{2X}\,dt + dW`.
+
+    It reflects at zero.
+    """
+
+    dimension: float = real_field("dimension", above=0)
+    domain = (0.0, math.inf)
+
+    @property
+    def boundaries(self) -> tuple[str | None, str | None]:  # type: ignore[override]
+        return _square_root_end(self.dimension), None
+
+    def drift(self, x: Any) -> Any:
+        return np.divide((self.dimension - 1) / 2, x)
+
+    def diffusion(self, x: Any) -> Any:
+        return 1.0 + np.zeros_like(x, dtype=float)
+
+    def transition(self, x0: float, t: float) -> Any:
+        """Return the noncentral chi law of the state a time `t` after `x0`."""
+        x0, t = _checked(self, x0, t)
+        return _laws().noncentral_chi(self.dimension, x0**2 / t, scale=math.sqrt(t))
+
+
+@final
+@attrs.frozen(kw_only=True)
+class CEV(Process):
+    r"""Constant elasticity of variance, :math:`dX = \mu X\,dt + \sigma X^\beta\,dW`.
+
+    Zero absorbs if `beta` is below 1, and is never reached otherwise.
+    """
+
+    mu: float = real_field("mu")
+    sigma: float = real_field("sigma", above=0)
+    beta: float = real_field("beta")
+    domain = (0.0, math.inf)
+
+    @property
+    def boundaries(self) -> tuple[str | None, str | None]:  # type: ignore[override]
+        return "absorbing" if self.beta < 1 else None, None
+
+    def drift(self, x: Any) -> Any:
+        return np.multiply(self.mu, x)
+
+    def diffusion(self, x: Any) -> Any:
+        return self.sigma * np.power(x, self.beta)
+
+
+@final
+@attrs.frozen(kw_only=True)
+class Jacobi(Process):
+    r"""The Jacobi process, :math:`dX = \kappa(\theta - X)\,dt + \sigma\sqrt{X(1 - X)}\,dW`.
+
+    It reflects at 0 and 1, except that an end where the drift vanishes absorbs. With `kappa` 0 it
+    is the neutral Wright-Fisher diffusion.
+    """
+
+    kappa: float = real_field("kappa", at_least=0)
+    theta: float = real_field("theta", at_least=0, at_most=1)
+    sigma: float = real_field("sigma", above=0)
+    domain = (0.0, 1.0)
+
+    @property
+    def boundaries(self) -> tuple[str | None, str | None]:  # type: ignore[override]
+        # A table snaps a dimension this near to 0 or 2, and then no choice is left to make.
+        dimensions = (4 * self.kappa * gap / self.sigma**2 for gap in (self.theta, 1 - self.theta))
+        lower, upper = ("reflecting" if 1e-9 < d < 2 - 1e-9 else None for d in dimensions)
+        return lower, upper
+
+    def drift(self, x: Any) -> Any:
+        return self.kappa * np.subtract(self.theta, x)
+
+    def diffusion(self, x: Any) -> Any:
+        return self.sigma * np.sqrt(x * np.subtract(1, x))
+
+
+def _square_root_end(dimension: float) -> str | None:
+    if dimension >= 2:
+        return None
+    return "reflecting" if dimension > 0 else "absorbing"
+
+
+def _decayed(rate: float, t: float) -> float:
+    """Return the integral of ``exp(-rate * s)`` from 0 to `t`."""
+    return -math.expm1(-rate * t) / rate if abs(rate * t) > 1e-100 else t
+
+
+def _checked(process: Process, x0: float, t: float) -> tuple[float, float]:
+    lowest = process.domain[0] if math.isfinite(process.domain[0]) else None
+    return real("x0", x0, at_least=lowest), real("t", t, above=0)
+
+
+def _laws() -> Any:
+    # Importing scipy.stats takes longer than importing the whole package.
+    from stochproc.processes import laws
+
+    return laws

@@ -1,0 +1,74 @@
+"""Transition laws that SciPy lacks."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+
+class _NoncentralChi(stats.rv_continuous):
+    """The square root of a noncentral chi-square variable."""
+
+    def _argcheck(self, df: Any, nc: Any) -> Any:
+        return (df > 0) & (nc >= 0)
+
+    def _pdf(self, x: Any, df: Any, nc: Any) -> Any:
+        return 2 * x * stats.ncx2.pdf(x * x, df, nc)
+
+    def _cdf(self, x: Any, df: Any, nc: Any) -> Any:
+        return stats.ncx2.cdf(x * x, df, nc)
+
+    def _sf(self, x: Any, df: Any, nc: Any) -> Any:
+        return stats.ncx2.sf(x * x, df, nc)
+
+    def _ppf(self, q: Any, df: Any, nc: Any) -> Any:
+        return np.sqrt(stats.ncx2.ppf(q, df, nc))
+
+    def _isf(self, q: Any, df: Any, nc: Any) -> Any:
+        return np.sqrt(stats.ncx2.isf(q, df, nc))
+
+    def _munp(self, n: Any, df: Any, nc: Any) -> Any:
+        return 2 ** (n / 2) * special.poch(df / 2, n / 2) * special.hyp1f1(-n / 2, df / 2, -nc / 2)
+
+    def _rvs(self, df: Any, nc: Any, size: Any = None, random_state: Any = None) -> Any:
+        return np.sqrt(random_state.noncentral_chisquare(df, nc, size))
+
+
+class _ChiSquareWithAtom(stats.rv_continuous):
+    """The noncentral chi-square law with no degrees of freedom. `pdf` leaves out its atom at 0."""
+
+    def _argcheck(self, nc: Any) -> Any:
+        return nc >= 0
+
+    def _get_support(self, nc: Any) -> Any:
+        # SciPy sets the cdf to 0 on the lower end of the support, which would hide the atom.
+        return -1e-300, np.inf
+
+    def _pdf(self, x: Any, nc: Any) -> Any:
+        return stats.ncx2.pdf(nc, 4, np.maximum(x, 0))
+
+    def _cdf(self, x: Any, nc: Any) -> Any:
+        return stats.ncx2.sf(nc, 2, np.maximum(x, 0))
+
+    def _sf(self, x: Any, nc: Any) -> Any:
+        return stats.ncx2.cdf(nc, 2, np.maximum(x, 0))
+
+    def _ppf_single(self, q: float, nc: float) -> float:
+        return 0.0 if q <= np.exp(-nc / 2) else super()._ppf_single(q, nc)
+
+    def _stats(self, nc: Any) -> Any:
+        return nc, 4 * nc, None, None
+
+    def _rvs(self, nc: Any, size: Any = None, random_state: Any = None) -> Any:
+        return 2 * random_state.standard_gamma(random_state.poisson(nc / 2, size))
+
+
+noncentral_chi = _NoncentralChi(a=0.0, name="noncentral_chi")
+_chi_square_with_atom = _ChiSquareWithAtom(name="chi_square_with_atom")
+
+
+def chi_square(dimension: float, noncentrality: float, scale: float) -> Any:
+    """Return a frozen noncentral chi-square law, of any dimension from 0 up."""
+    if dimension == 0:
+        return _chi_square_with_atom(noncentrality, scale=scale)
+    return stats.ncx2(dimension, noncentrality, scale=scale)

@@ -1,0 +1,227 @@
+"""Steps as a functional sees them: in the process's own units and in the run's own time."""
+
+import functools
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from stochproc._checks import Floats
+from stochproc._jit import kernel
+from stochproc.results.step_kernels import StepArrays, fill_holds, fill_hulls
+from stochproc.steppers.base import Stepper
+from stochproc.steppers.batch import Setup
+from stochproc.steppers.steps import Steps
+from stochproc.transforms.chart import Chart
+
+Indices = NDArray[np.intp]
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Run:
+    """Some paths of a run, before or after their steps. The scheme builds it."""
+
+    x0: Floats
+    """The start of each path."""
+    t0: float
+    """The time at which they start."""
+    t_end: float
+    """The time at which they end."""
+    _z0: Floats
+    _setup: Setup
+    _stepper: Stepper
+
+    @property
+    def n_paths(self) -> int:
+        """The number of paths."""
+        return len(self.x0)
+
+    @property
+    def _chart(self) -> Chart:
+        return self._setup._chart
+
+    def _select(self, rows: Any) -> "Run":
+        return attrs.evolve(self, x0=self.x0[rows], z0=self._z0[rows])
+
+    def _states(self, z: Floats) -> Floats:
+        """Map unit coordinates that have a row for each path. The start maps back exactly."""
+        by_row = (slice(None),) + (None,) * (z.ndim - 1)
+        return np.where(z == self._z0[by_row], self.x0[by_row], self._chart.states(z))
+
+    def _enclose(self, z: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+        """Map a value and its bounds, keeping their order against rounding."""
+        value, lower, upper = np.moveaxis(self._states(np.stack([z, low, high], axis=-1)), -1, 0)
+        self._check_finite(lower, upper)
+        return value, np.minimum(lower, value), np.maximum(upper, value)
+
+    def _check_finite(self, *bounds: Floats) -> None:
+        if not all(np.isfinite(bound).all() for bound in bounds):
+            raise OverflowError(
+                f"The bound on a path of {self._chart.name} reaches an infinite state. Take shorter "
+                "steps or an earlier t_end, or use ExactStepper with an rtol."
+            )
+
+    def _clock(self, elapsed: Floats) -> Floats:
+        if self.t0 == 0:
+            return elapsed
+        is_end = elapsed >= self.t_end - self.t0
+        return np.where(is_end, self.t_end, np.minimum(self.t0 + elapsed, self.t_end))
+
+
+class Block:
+    """K consecutive steps of some paths, a row for each. The scheme builds it.
+
+    A path that has fewer is padded with steps of no length at its last knot. Each array is worked
+    out when it is first read, and is good only during the call that was given the block.
+    """
+
+    run: Run
+    """The paths that the rows stand for."""
+
+    def __init__(self, run: Run, steps: Steps) -> None:
+        assert steps._count is not None
+        self.run, self._steps, self._count = run, steps, steps._count
+
+    @functools.cached_property
+    def times(self) -> Floats:
+        """The times of the knots, ``(n, K + 1)``."""
+        return self.run._clock(self._padded("times"))
+
+    @functools.cached_property
+    def durations(self) -> Floats:
+        """The lengths of the steps, ``(n, K)``, with more digits than `times` if `t0` is large."""
+        return np.diff(self._padded("times"), axis=1)
+
+    @functools.cached_property
+    def values(self) -> Floats:
+        """The knots, ``(n, K + 1)``."""
+        return self.run._states(self._padded("knots"))
+
+    @property
+    def knot_lower(self) -> Floats:
+        """Sure lower bounds on the true path at the knots, ``(n, K + 1)``."""
+        return self._knot_bounds[0]
+
+    @property
+    def knot_upper(self) -> Floats:
+        """Sure upper bounds on the true path at the knots, ``(n, K + 1)``."""
+        return self._knot_bounds[1]
+
+    @property
+    def lower(self) -> Floats:
+        """Sure lower bounds on the true path throughout each step, ``(n, K)``."""
+        return self._step_bounds[0]
+
+    @property
+    def upper(self) -> Floats:
+        """Sure upper bounds on the true path throughout each step, ``(n, K)``."""
+        return self._step_bounds[1]
+
+    @functools.cached_property
+    def _arrays(self) -> StepArrays:
+        run, steps = self.run, self._steps
+        radius, error, band = map(steps._rows_of, ("radius", "error", "_band"))
+        is_held, flowed = type(run._stepper).flow is Stepper.flow, steps.flowed
+        if is_held:
+            flowed = steps.knots
+        elif flowed is None:  # A stored path does not keep its flows.
+            elapsed = np.where(band == 0, self.durations, 0.0).ravel()
+            flows = run._stepper.flow(run._setup, steps.knots[:, :-1].ravel(), elapsed)
+            flowed = np.array(flows, float).reshape(radius.shape)
+        lower, upper = run._chart.ends
+        return StepArrays(
+            steps.times,
+            steps.knots,
+            flowed,
+            radius,
+            error,
+            band,
+            self._count,
+            is_held,
+            (float(lower.dimension), float(upper.dimension)),
+        )
+
+    def _padded(self, name: str) -> Floats:
+        """Return a field that has an entry for each knot, with its last real entry repeated."""
+        array = self._steps._rows_of(name)
+        if self._count.min() == array.shape[1] - 1:
+            return array
+        is_real = np.arange(array.shape[1]) <= self._count[:, None]
+        return np.where(is_real, array, self._last(name)[:, None])
+
+    def _last(self, name: str) -> Floats:
+        return self._steps._rows_of(name)[np.arange(len(self._count)), self._count]
+
+    @functools.cached_property
+    def _knot_bounds(self) -> tuple[Floats, Floats]:
+        knots = self._padded("knots")
+        error = np.where(self._padded("times") > 0, self._padded("error"), 0.0)
+        return self.run._enclose(knots, knots - error, knots + error)[1:]
+
+    @functools.cached_property
+    def _hulls(self) -> tuple[Floats, Floats]:
+        """Bounds on the whole of each step, in unit coordinates."""
+        low, high = np.empty((2, *self._arrays.radius.shape))
+        fill_hulls(self.run._chart.model, self._arrays, low, high)
+        return low, high
+
+    @functools.cached_property
+    def _step_bounds(self) -> tuple[Floats, Floats]:
+        lower, upper = map(self.run._states, self._hulls)
+        self.run._check_finite(lower, upper)
+        return lower, upper
+
+    def _sample(
+        self, rows: Indices, j: Indices, elapsed: Floats, interpolate: bool = False
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the path and its bounds in unit coordinates, `elapsed` into step j of each row."""
+        run, arrays = self.run, self._arrays
+        start, stop = arrays.knots[rows, j], arrays.knots[rows, j + 1]
+        radius, band = arrays.radius[rows, j], arrays.band[rows, j]
+        flow_time = np.where(band == 0, elapsed, 0.0)
+        centre = np.asarray(run._stepper.flow(run._setup, start, flow_time), float)
+        low, high = centre - radius, centre + radius
+        if band.any():
+            centre = centre.copy()
+            fill_holds(run._chart.model, arrays, rows, j, centre, low, high)
+        if interpolate:
+            duration = arrays.times[rows, j + 1] - arrays.times[rows, j]
+            share = np.divide(elapsed, duration, out=np.zeros_like(elapsed), where=duration > 0)
+            jump = stop - np.where(band == 0, arrays.flowed[rows, j], start)
+            centre = np.clip(np.where(band == 0, centre, start) + share * jump, low, high)
+        return centre, low, high
+
+    def _at(
+        self, rows: Indices, t: Floats, interpolate: bool = False
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the path and its bounds in unit coordinates, at times within the given rows."""
+        run, arrays = self.run, self._arrays
+        j = np.empty(len(t), np.intp)
+        _locate(arrays, run.t0, rows, t, j)
+        opening, closing = arrays.times[rows, j], arrays.times[rows, j + 1]
+        elapsed = np.clip((t - run.t0) - opening, 0.0, closing - opening)
+        z, low, high = self._sample(rows, j, elapsed, interpolate)
+        z = np.where(t == run.t0 + opening, arrays.knots[rows, j], z)
+        is_first, is_last = t == run.t0, t == run.t_end
+        last = self._count[rows]
+        knot = np.where(is_first, run._z0[rows], arrays.knots[rows, last])
+        error, is_end = np.where(is_first, 0.0, arrays.error[rows, last]), is_first | is_last
+        return (
+            np.where(is_end, knot, z),
+            np.where(is_end, knot - error, low),
+            np.where(is_end, knot + error, high),
+        )
+
+
+@kernel
+def _locate(steps: StepArrays, t0: float, rows: Indices, t: Floats, out: Indices) -> None:
+    """Find the last step of each row that starts no later than its time."""
+    for k in range(len(t)):
+        low, high = 0, steps.count[rows[k]]
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (
+                (middle, high) if t0 + steps.times[rows[k], middle] <= t[k] else (low, middle)
+            )
+        out[k] = low

@@ -1,0 +1,1 @@
+"""Running a scheme: arguments, limits, the loop over blocks, workers and progress."""

@@ -1,0 +1,84 @@
+"""Sharing a run among threads or an executor. How it is cut changes no path."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from typing import Any
+
+from stochproc.running.job import Job, run_paths
+from stochproc.running.options import Request
+from stochproc.running.progress import Bar
+
+# The steps in a task: some tens of milliseconds for a thread, and more where it must be sent.
+_THREAD_TASK, _EXECUTOR_TASK = 2**23, 2**25
+# Starting and finishing a path costs about this many steps.
+_PATH_OVERHEAD = 32
+_NOT_WORTH_THREADS = 2**18
+_MOST_TASKS_SENT = 256
+_POLL_SECONDS = 0.1
+
+Collect = Callable[[int, list[Any]], None]
+
+
+def share_out(job: Job, request: Request, collect: Collect) -> None:
+    """Run every path. `collect(first, parts)` gets the results of each task, in any order."""
+    cost, n_paths = job.expected_steps + _PATH_OVERHEAD, request.n_paths
+    n_threads = min(request.workers, n_paths) if cost * n_paths > _NOT_WORTH_THREADS else 1
+    if request.executor is not None:
+        size = min(_EXECUTOR_TASK / cost, n_paths / 8)
+    else:
+        size = min(_THREAD_TASK / cost, n_paths / (4 * n_threads) if n_threads > 1 else n_paths)
+        # A narrow cohort is slow for a stepper that works across paths.
+        size = max(size, min(job.cohort_size, n_paths / n_threads))
+    if size > job.cohort_size:
+        size = min(size // job.cohort_size, 16) * job.cohort_size
+    bar = Bar(n_paths, request.progress)
+    tasks = _tasks(job, request, math.ceil(size), bar)
+    with contextlib.ExitStack() as stack:
+        executor, window = request.executor, _MOST_TASKS_SENT
+        if executor is None and n_threads > 1:
+            pool = futures.ThreadPoolExecutor(n_threads, thread_name_prefix="stochproc")
+            executor, window = stack.enter_context(pool), 2 * n_threads
+        stack.callback(bar.close)  # Runs first, so that the pool's threads stop and can be joined.
+        if executor is None:
+            for first, arguments in tasks:
+                collect(first, run_paths(*arguments))
+        else:
+            _gather(executor, window, tasks, collect, bar)
+        bar.draw(n_paths)
+
+
+def _tasks(job: Job, request: Request, size: int, bar: Bar) -> Iterator[tuple[int, Any]]:
+    for first in range(0, request.n_paths, size):
+        n_paths = min(size, request.n_paths - first)
+        x0 = request.x0[first : first + n_paths] if request.x0.ndim else request.x0
+        yield first, (job, x0, request.first_path + first, n_paths, bar)
+
+
+def _gather(
+    executor: futures.Executor,
+    window: int,
+    tasks: Iterator[tuple[int, Any]],
+    collect: Collect,
+    bar: Bar,
+) -> None:
+    """Keep at most `window` tasks in flight, so that memory does not grow with the run."""
+    pending: dict[futures.Future[list[Any]], tuple[int, int]] = {}
+    n_returned = 0
+    try:
+        while True:
+            for first, arguments in itertools.islice(tasks, window - len(pending)):
+                pending[executor.submit(run_paths, *arguments)] = first, arguments[3]
+            if not pending:
+                return
+            done, _ = futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED)
+            for future in done:
+                first, n_paths = pending.pop(future)
+                collect(first, future.result())
+                n_returned += n_paths
+            bar.draw(n_returned)
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,1 @@
+"""How a block of paths advances, and what encloses each step."""

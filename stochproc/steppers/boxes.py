@@ -1,0 +1,163 @@
+"""The radius of an exact step, and the bounds on Girsanov's weight that go with it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochproc._jit import inlined, subroutine
+from stochproc.passage.kernels import N_LEADS
+from stochproc.steppers.walls import LAND
+from stochproc.transforms.kernels import (
+    Model,
+    diffusion_at,
+    diffusion_bound,
+    drift_at,
+    drift_bounds,
+    state_at,
+)
+
+READY, NEEDS_CELLS, NEEDS_LAW, NEEDS_POSITION, HAS_POSITION, TOO_FINE, WRONG_BOUND = range(7)
+
+WALKER = np.dtype(
+    [
+        ("status", np.int64),
+        ("time", float),
+        ("z", float),
+        # The exponential clock, in units in which its rate is 1.
+        ("hazard", float),
+        # The region in which the next five hold. With NEEDS_CELLS, the stretch that is missing.
+        ("low", float),
+        ("high", float),
+        ("radius", float),
+        ("clock", float),  # The clock's rate, times radius**2.
+        ("ring_factor", float),
+        ("log_ceiling", float),
+        ("sure_leads", np.int64),  # An exit whose acceptance lead is below this is accepted.
+        # The excursion that is not yet recorded: -1 or +1 for its side, and its greatest distance.
+        ("side", np.int64),
+        ("top", float),
+        # A proposal that waits for its position, which is to be drawn at the time `position`.
+        ("law", np.int64),
+        ("duration", float),
+        ("rang", np.int64),
+        ("position", float),
+        ("position_scale", float),
+    ],
+    align=True,
+)
+
+# Caps on |b| r and on |b'| r**2, which keep the share of rejected proposals moderate.
+DRIFT_CAP, SLOPE_CAP = 0.8, 0.8
+_WIDEST_SPAN = 64.0
+# Planning a region costs about this many steps, and a path stays in it for span**2 of them.
+_PLANNING_COST = 16.0
+PAD = 1e-9
+
+
+class Rule(NamedTuple):
+    """How long steps may be, and when a path is finished."""
+
+    tol: float
+    rtol: float
+    horizon: float
+    is_passage: bool
+    lower: float
+    upper: float
+    draws_positions: bool
+
+
+@inlined
+def allowance(rule: Rule, size: float, least_size: float, stretched_z: float) -> float:
+    """Return how far the state may move in a step, less room for rounding in the maps."""
+    return (rule.tol + rule.rtol * least_size) * (1 - 1e-7) - 2.0**-48 * (size + stretched_z)
+
+
+@inlined
+def drift_radius(drift: float, slope: float) -> float:
+    """Return the greatest radius that a drift and a slope of these sizes allow."""
+    return min(DRIFT_CAP / abs(drift), math.sqrt(SLOPE_CAP / abs(slope)))
+
+
+@inlined
+def _room(walls: Any, z: float) -> tuple[float, float]:
+    """Return how far one step may reach, and how far a region of many may."""
+    below, above = z - walls[0].z, walls[1].z - z
+    one_step = min(
+        below if walls[0].kind == LAND else below / 2, above if walls[1].kind == LAND else above / 2
+    )
+    return one_step, min(below, above) / 2
+
+
+@subroutine
+def plan_region(model: Model, rule: Rule, walls: Any, walker: Any, is_free: bool) -> int:
+    """Choose a radius, and the region around the walker that keeps it. Return a status.
+
+    `is_free` says that the tolerance sets no limit. The choice depends on nothing but the
+    walker's place and time, so a path does not depend on where blocks are cut.
+    """
+    z = walker.z
+    drift, slope = drift_at(model, z)
+    if math.isnan(drift):
+        walker.low = walker.high = z
+        return NEEDS_CELLS
+    room, clearance = _room(walls, z)
+    radius = min(room, drift_radius(drift, slope), 3 * math.sqrt(rule.horizon))
+    size = 0.0
+    if not is_free:
+        size, diffusion = abs(state_at(model, z)), diffusion_at(model, z)
+        radius = min(radius, allowance(rule, size, size, abs(z) * diffusion) / diffusion)
+    # A region is no wider than a quarter of the length over which the drift changes.
+    span = 0.0 if is_free and radius * abs(drift) < DRIFT_CAP / 2 else _WIDEST_SPAN
+    if span:
+        span = min(span, 0.25 / (radius * math.sqrt(abs(slope))))
+    while True:
+        if not (radius > 2.0**-46 * abs(z) or radius == room > 0):
+            return TOO_FINE
+        span = min(span, clearance / radius - 1)
+        span = span if span >= 1 else 0.0
+        reach = (span + 1) * radius
+        low, high = max(z - reach, walls[0].z), min(z + reach, walls[1].z)
+        least, most, least_slope, most_slope = drift_bounds(model, low, high)
+        if math.isnan(least):
+            walker.low, walker.high = low, high
+            return NEEDS_CELLS
+        steepest = max(most, -least)
+        fit = min(radius, 1.6 * drift_radius(steepest, max(most_slope, -least_slope)))
+        if not is_free:
+            diffusion = diffusion_bound(model, low, high)
+            least_size = max(size - diffusion * span * radius, 0.0)
+            allowed = allowance(rule, size + diffusion * reach, least_size, abs(z) * diffusion)
+            fit = min(fit, allowed / diffusion)
+        loss = 1 - fit / radius
+        if loss <= 0.5 and loss * span * span <= 2 * _PLANNING_COST:
+            break
+        if span:
+            span = (_PLANNING_COST * span / loss) ** (1 / 3) if loss <= 0.5 else span / 3
+        else:
+            radius /= 2
+    walker.radius = fit
+    walker.low, walker.high = z - span * radius, z + span * radius
+    rise = steepest * fit
+    if not span:
+        rise = min(rise, (abs(drift) + max(most_slope, 0.0) * fit / 2) * fit)
+    _bound_weight(walker, rise, least * fit, most * fit, least_slope, most_slope)
+    return READY
+
+
+@inlined
+def _bound_weight(
+    walker: Any, rise: float, least: float, most: float, least_slope: float, most_slope: float
+) -> None:
+    """Set the clock and the ceiling. The drift's bounds come multiplied by the radius."""
+    radius, steepest = walker.radius, max(most, -least)
+    least_slope, most_slope = least_slope * radius * radius, most_slope * radius * radius
+    pad = PAD * (steepest * steepest + max(most_slope, -least_slope))
+    phi_most = (steepest * steepest + most_slope) / 2 + pad
+    deficit = max(pad - (max(least, -most, 0.0) ** 2 + least_slope) / 2, 0.0)
+    # A ring is dearer than a rejection, hence less than the root of the deficit.
+    walker.clock = max(phi_most, 0.0) + 0.7 * math.sqrt(deficit)
+    walker.ring_factor = 1 + deficit / walker.clock if deficit else 1.0
+    walker.log_ceiling = rise * (1 + PAD)
+    least_weight = (1 - walker.log_ceiling - steepest) / walker.ring_factor
+    walker.sure_leads = int(N_LEADS * max(least_weight, 0.0))

@@ -1,0 +1,227 @@
+"""The stepper of Milstein and Schoenmakers."""
+
+import math
+from typing import Any, final
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from stochproc._checks import Floats, real_field
+from stochproc.results.skeleton import BrownianSkeleton
+from stochproc.steppers import flows
+from stochproc.steppers.band import LARGEST_DIMENSION
+from stochproc.steppers.base import Stepper
+from stochproc.steppers.batch import Batch, Course, Setup, Workspace
+from stochproc.steppers.doss_sussmann_kernels import (
+    Drive,
+    Ladder,
+    Track,
+    count_steps,
+    run_closed,
+    run_tabulated,
+)
+from stochproc.steppers.steps import Steps
+from stochproc.transforms.chart import Chart
+from stochproc.transforms.ends import SIDE_NAMES, Behaviour
+from stochproc.transforms.kernels import TABLE
+
+_NO_TABLE = np.empty(0)
+
+
+@final
+@attrs.frozen
+class DossSussmann(Stepper):
+    """Steps that end when the driving noise has moved by `radius`, with the drift's flow between.
+
+    A path is a function of its noise, so one noise can drive two models. It takes about
+    ``(t_end - t0) / radius**2`` steps, however strong the drift. The radius is in unit
+    coordinates, so the error in the state is known only afterwards.
+
+    Where the drift does not increase, the error in unit coordinates is at most `radius` at knots
+    and twice that between, for every horizon: for `CIR`, ``sigma * radius`` in the square root.
+    Elsewhere the bound grows and shrinks along the path. An end that is reached must reflect, and
+    have a dimension of at least 1.
+    """
+
+    radius: float = real_field("radius", above=0)
+
+    supports = frozenset({"solve", "band", "ends"})
+    block_length = None
+
+    def check(self, setup: Setup) -> None:
+        chart = setup._chart
+        for side, end in zip(SIDE_NAMES, chart.ends, strict=True):
+            if end.behaviour is Behaviour.UNSUPPORTED:
+                raise ValueError(end.problem)
+            place = (
+                f"{chart.name} has dimension {end.dimension:.6g} at its {side} end, x = {end.x:g}"
+            )
+            if end.dimension < 1 or end.behaviour is Behaviour.ABSORBING:
+                absorbs = ", which absorbs" if end.behaviour is Behaviour.ABSORBING else ""
+                raise ValueError(
+                    f"{place}{absorbs}. The bound of DossSussmann holds only where a reached end "
+                    "reflects and has dimension at least 1; use ExactStepper."
+                )
+            if end.behaviour is Behaviour.UNDECIDED:
+                raise ValueError(end.problem)
+        model, lower = chart.model, chart.ends[0]
+        has_clock = model.shape != TABLE and lower.z == 0 and model.rate >= 0
+        if setup.band is not None and not (has_clock and lower.dimension <= LARGEST_DIMENSION):
+            raise ValueError(
+                f"DossSussmann cannot take band steps on {setup.process!r}: they need a built-in "
+                f"CIR or Bessel process with kappa at least 0 and dimension at most "
+                f"{LARGEST_DIMENSION:g}. Leave out the band, or use ExactStepper."
+            )
+
+    def expected_steps(self, course: Course, z0: Floats) -> float:
+        self._check_rounding(course.setup._chart, z0)
+        return course.horizon / self.radius / self.radius + 1
+
+    def cost_advice(self, course: Course, z0: Floats) -> str:
+        return f"raise radius from {self.radius:g} (the cost falls as 1/radius**2)"
+
+    def start(self, batch: Batch) -> NDArray[Any]:
+        return self._lanes(batch.course.setup._chart, batch.n_paths)
+
+    def flow(self, setup: Setup, z: Floats, elapsed: Floats) -> Floats:
+        out = np.empty(z.size)
+        flows.fill_flows(setup._chart.model, self.radius, z.flatten(), elapsed.flatten(), out)
+        return out.reshape(z.shape)
+
+    def advance(self, batch: Batch) -> Steps:
+        setup, horizon, n = batch.course.setup, batch.course.horizon, batch.n_paths
+        needed = (horizon - batch.time.min()) / self.radius / self.radius
+        length = int(min(batch.n_steps, needed + 3 * math.sqrt(needed) + 4))
+        track = self._track(setup, batch._workspace, length, batch.z, batch.memory)
+        track.times[0] = batch.time
+        bits = batch._workspace.array("bits", (1, n), np.uint64)[0]
+        drive = Drive(self.radius, horizon, setup._exit_law.table, batch._streams, bits)
+        ladder = _ladder(setup, n)
+        self._run(setup._chart, drive, ladder, track, batch.memory)
+        count = np.empty(n, np.intp)
+        count_steps(track.times, horizon, count)
+        if len(finished := np.flatnonzero(track.times[-1] >= horizon)):
+            self._finish(batch, ladder, track, finished, count[finished] - 1)
+        return self._steps(setup, track, count)
+
+    def follow(self, course: Course, z0: float, noise: BrownianSkeleton) -> Steps:
+        if not math.isclose(noise.radius, self.radius, rel_tol=1e-12):
+            raise ValueError(
+                f"The skeleton's radius is {noise.radius}, but the stepper's is {self.radius}; "
+                "build them with the same radius."
+            )
+        setup, length, start = course.setup, len(noise.times) - 1, np.array([z0])
+        self._check_rounding(setup._chart, start)
+        lanes = self._lanes(setup._chart, 1)
+        track = self._track(setup, Workspace(), length, start, lanes)
+        track.times[:, 0], track.noise[:, 0] = noise.times - noise.times[0], np.diff(noise.values)
+        no_bits = np.zeros((4, 1), np.uint64)
+        drive = Drive(self.radius, course.horizon, _NO_TABLE, no_bits, no_bits[0])
+        self._run(setup._chart, drive, _ladder(setup, 1), track, lanes)
+        return self._steps(setup, track, np.array([length]))
+
+    def _lanes(self, chart: Chart, n: int) -> NDArray[Any]:
+        lanes = np.zeros(n, flows.LANE)
+        lanes["low"] = math.inf
+        if chart.model.shape == TABLE:
+            lanes["error"] = self.radius * (1 + flows.SUBSTEP_SHARE)
+        elif any(math.isfinite(end.z) for end in chart.ends):
+            lanes["error"] = self.radius
+        return lanes
+
+    def _track(
+        self, setup: Setup, workspace: Workspace, length: int, z: Floats, lanes: NDArray[Any]
+    ) -> Track:
+        model, n = setup._chart.model, len(z)
+        has_end = model.shape != TABLE and 0 in (model.lowest, model.highest)
+        is_steady = has_end and model.rate >= 0 and setup.band is None
+        track = Track(
+            workspace.array("times", (length + 1, n)),
+            workspace.array("knots", (length + 1, n)),
+            workspace.array("flowed", (length, n)),
+            workspace.array("noise", (length, n)),
+            workspace.array("error", (0 if is_steady else length + 1, n)),
+            workspace.array("radius", (0 if is_steady else length, n)),
+            workspace.array("band", (0 if setup.band is None else length, n), np.int8),
+        )
+        track.knots[0], track.error[:1] = z, lanes["error"]
+        return track
+
+    def _run(
+        self, chart: Chart, drive: Drive, ladder: Ladder, track: Track, lanes: NDArray[Any]
+    ) -> None:
+        if chart.model.shape != TABLE:
+            run_closed(chart.model, drive, ladder, track)
+            if len(track.error):
+                lanes["error"] = track.error[-1]
+        else:
+            status, j, i, place = flows.PAUSED, 0, -1, np.empty(2)
+            while status != flows.DONE:
+                status, j, i = run_tabulated(chart.model, drive, track, lanes, j, i, place)
+                if status == flows.NEEDS_CELLS:
+                    chart.cover(*place)
+                elif status in (flows.SWAMPED, flows.UNBOUNDED):
+                    raise self._failure(chart, status, float(chart.inverse(place[0])))
+        self._check_rounding(chart, track.knots[-1])
+
+    def _finish(
+        self, batch: Batch, ladder: Ladder, track: Track, paths: NDArray[Any], last: NDArray[Any]
+    ) -> None:
+        """Draw the end of the step that the horizon cut short, given that it had not ended."""
+        setup, streams = batch.course.setup, batch._streams
+        if setup.band is not None:
+            in_band, dimension = track.band[last, paths] != 0, setup._chart.ends[0].dimension
+            for from_end in (False, True):
+                chosen = in_band & (ladder.cut[0, paths] == from_end)
+                if chosen.any():
+                    law, rows = setup._band_laws.law(dimension, from_end), paths[chosen]
+                    positions = law.draw_positions(ladder.cut[1, rows], streams, rows)
+                    track.knots[last[chosen] + 1, rows] = positions * ladder.cut[2, rows]
+            paths, last = paths[~in_band], last[~in_band]
+        times = (batch.course.horizon - track.times[last, paths]) / self.radius / self.radius
+        jumps = self.radius * setup._exit_law.draw_positions(times, streams, paths)
+        track.noise[last, paths] = jumps
+        track.knots[last + 1, paths] = setup._chart.clip(track.flowed[last, paths] + jumps)
+
+    def _steps(self, setup: Setup, track: Track, count: NDArray[np.intp]) -> Steps:
+        is_steady, has_band = not len(track.error), setup.band is not None
+        return Steps(
+            times=track.times.T,
+            knots=track.knots.T,
+            flowed=track.flowed.T,
+            radius=2 * self.radius if is_steady else track.radius.T,
+            error=self.radius if is_steady else track.error.T,
+            noise=None if has_band else track.noise.T,
+            noise_radius=None if has_band else self.radius,
+            band=track.band.T if has_band else 0,
+            count=count,
+        )
+
+    def _check_rounding(self, chart: Chart, z: Floats) -> None:
+        size = np.abs(z).max()
+        if not 2.0**-46 * size < self.radius:
+            raise ValueError(
+                f"radius is {self.radius}, which is lost in rounding where {chart.name} has the "
+                f"unit coordinate {size:.3g}; pass a larger radius, or an earlier t_end if the "
+                "path is growing without limit."
+            )
+
+    def _failure(self, chart: Chart, status: int, x: float) -> ValueError:
+        if status == flows.SWAMPED:
+            return ValueError(
+                f"Near x = {x:g} the drift of {chart.name} is so much stronger than its noise that "
+                f"one step needs over a million substeps; lower radius from {self.radius:g}."
+            )
+        return ValueError(
+            f"Near x = {x:g} the bound of DossSussmann has grown past ten million radii, because "
+            f"the drift of {chart.name} drives nearby paths apart; use ExactStepper."
+        )
+
+
+def _ladder(setup: Setup, n: int) -> Ladder:
+    if setup.band is None:
+        return Ladder(0.0, _NO_TABLE, _NO_TABLE, np.empty((3, 0)))
+    dimension = setup._chart.ends[0].dimension
+    from_half, from_end = (setup._band_laws.law(dimension, start).table for start in (False, True))
+    return Ladder(setup.band.height, from_half, from_end, np.zeros((3, n)))

@@ -1,0 +1,207 @@
+"""The flow of ``z' = b(z)`` between the knots of a Doss-Sussmann path, and the error it carries."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stochproc._checks import Floats
+from stochproc._jit import inlined, kernel, multiply_add, subroutine
+from stochproc.transforms.cell_kernels import cell_drift, find_cell, table_drift_bounds
+from stochproc.transforms.kernels import TABLE, Model, clip
+
+DONE, NEEDS_CELLS, PAUSED, SWAMPED, UNBOUNDED = range(5)
+
+SMALL_EXPONENT = 2.0**-5
+_EXPREL_SERIES = tuple(1 / math.factorial(n + 1) for n in range(7, -1, -1))
+
+SUBSTEP_SHARE = 1 / 16
+"""An Euler substep moves z by at most this share of the radius, and widens the bound as much."""
+_MOST_SUBSTEPS = 2**20
+
+LANE = np.dtype(
+    [
+        ("error", float),
+        ("cell", np.int64),
+        # While z is in [low, high] and the error is at most `error_cap`, the true path meets no
+        # slope above `slope`. With NEEDS_CELLS, [low, high] is the stretch that is missing.
+        ("low", float),
+        ("high", float),
+        ("error_cap", float),
+        ("slope", float),
+        ("width", float),
+    ],
+    align=True,
+)
+
+
+@inlined
+def small_exprel(x: float) -> float:
+    """Return ``expm1(x) / x`` for ``|x| < SMALL_EXPONENT``, in a way that vectorises."""
+    value = 0.0
+    for coefficient in _EXPREL_SERIES:
+        value = multiply_add(value, x, coefficient)
+    return value
+
+
+@inlined
+def exprel(x: float) -> float:
+    return small_exprel(x) if abs(x) < SMALL_EXPONENT else math.expm1(x) / x
+
+
+@inlined
+def has_end(model: Model) -> bool:
+    """Whether a closed form has an end at z = 0, so that its flow is linear in z**2, not z."""
+    return model.lowest == 0 or model.highest == 0
+
+
+@inlined
+def flow_exponent(model: Model, squared: bool, elapsed: float) -> float:
+    return (-2 * model.rate if squared else -model.rate) * elapsed
+
+
+@inlined
+def closed_flow(model: Model, squared: bool, z: float, damped_time: float) -> float:
+    """Return the flow, given the elapsed time multiplied by exprel of `flow_exponent`."""
+    if not squared:
+        return z + (model.constant - model.rate * z) * damped_time
+    square = multiply_add(z * z, 1 - 2 * model.rate * damped_time, 2 * model.pole * damped_time)
+    root = math.sqrt(square if square > 0 else 0.0)
+    return root if model.lowest == 0 else -root
+
+
+@inlined
+def any_closed_flow(model: Model, z: float, elapsed: float) -> float:
+    squared = has_end(model)
+    return closed_flow(model, squared, z, elapsed * exprel(flow_exponent(model, squared, elapsed)))
+
+
+@inlined
+def closed_error(model: Model, radius: float, error: float, z: float, elapsed: float) -> float:
+    """Solve ``e' = |rate| radius - rate e``, the growth of the knot error in a closed form."""
+    change = (abs(model.rate) * radius - model.rate * error) * elapsed
+    grown = error + change * exprel(-model.rate * elapsed) if change else error
+    # A linear drift may leave no error at all, and then the rounding of the knots would show.
+    return grown if has_end(model) else grown + 2.0**-51 * (abs(z) + radius)
+
+
+@inlined
+def _substep(
+    model: Model, cell: int, z: float, time_left: float, most: float
+) -> tuple[float, float, int]:
+    """Return the next z, the time taken and the cell. The time is NaN if the cell is missing."""
+    cell = find_cell(model.edges, z, cell)
+    drift = cell_drift(model.rows, cell, z)[0]
+    move = drift * time_left
+    if abs(move) <= most:
+        return clip(model, z + move), time_left, cell
+    # Where the drift is infinite, this moves inward in no time.
+    return clip(model, z + math.copysign(most, drift)), min(most / abs(drift), time_left), cell
+
+
+@inlined
+def _grown(error: float, reach: float, exponent: float) -> float:
+    """Carry the error through a time h, given ``exponent = slope * h``, with bounds on exp."""
+    if exponent > 0:
+        return error + (error + reach) * exponent * (1 + exponent)
+    exponent = exponent if exponent > -1 else -1.0
+    return error + (error - reach) * exponent * (1 + exponent / 2)
+
+
+@inlined
+def quick_table_step(
+    model: Model, radius: float, lane: Any, z: float, elapsed: float
+) -> tuple[bool, float, float]:
+    """Take the usual step, one substep inside the lane's region. Return success, z and error."""
+    most = SUBSTEP_SHARE * radius
+    flowed, taken, cell = _substep(model, lane.cell, z, elapsed, most)
+    error = _grown(lane.error, radius + most, lane.slope * elapsed)
+    lane.cell = cell
+    is_usual = taken == elapsed and lane.low <= z <= lane.high and error <= lane.error_cap
+    return is_usual, flowed, error
+
+
+@subroutine
+def table_step(
+    model: Model, radius: float, lane: Any, z: float, elapsed: float
+) -> tuple[int, float, float, int]:
+    """Take any step. Return a status, z, the greatest error on the way, and the substeps taken.
+
+    On success the lane holds the new error. Otherwise it is as it was, apart from its region, which
+    is void; the caller must restore that, so that the path does not depend on the table's growth.
+    """
+    most = SUBSTEP_SHARE * radius
+    reach, error, peak = radius + most, lane.error, lane.error
+    for n_substeps in range(_MOST_SUBSTEPS):
+        flowed, taken, lane.cell = _substep(model, lane.cell, z, elapsed, most)
+        left = taken
+        while True:
+            exponent = lane.slope * left
+            part = left if exponent <= 0.125 else 0.125 / lane.slope
+            grown = _grown(error, reach, min(exponent, 0.125))
+            if lane.low <= z <= lane.high and grown <= lane.error_cap:
+                error, peak, left = grown, max(peak, grown), left - part
+                if left <= 0:
+                    break
+            elif status := _survey(model, lane, z, error, reach):
+                return status, z, error, n_substeps
+        z, elapsed = flowed, elapsed - taken
+        if elapsed <= 0:
+            lane.error = error
+            return DONE, z, peak, n_substeps
+    return SWAMPED, z, error, _MOST_SUBSTEPS
+
+
+@subroutine
+def _survey(model: Model, lane: Any, z: float, error: float, reach: float) -> int:
+    """Bound the slope wherever the true path can be, for z and the error near what they are."""
+    if error > 2.0**24 * reach:
+        return UNBOUNDED
+    width, cap = max(lane.width, reach / 2), 1.25 * (error + reach) - reach
+    low, high = clip(model, z - width - cap - reach), clip(model, z + width + cap + reach)
+    _, _, least_slope, slope = table_drift_bounds(model.edges, model.rows, low, high)
+    if math.isnan(slope):
+        lane.low, lane.high = low, high
+        return NEEDS_CELLS
+    if slope > 0 and error > 16 * reach and _is_cornered(model, z, error, width + reach):
+        slope, cap = 0.0, error
+    lane.low, lane.high, lane.error_cap, lane.slope = z - width, z + width, cap, slope
+    # A path stays for a time of about width**2, and a wide region overstates the slope meanwhile.
+    waste = 0.0 if slope <= 0 and error <= reach else (slope - least_slope) * width * width
+    lane.width = min(width * (2.0 if waste < 1e-3 else 0.5 if waste > 1e-2 else 1.0), 32 * reach)
+    return DONE
+
+
+@inlined
+def _is_cornered(model: Model, z: float, error: float, slack: float) -> bool:
+    """Whether a true path at either edge of the bound is pushed back, so the error cannot grow.
+
+    Without this, a bound that spans a hilltop of the potential would grow for ever.
+    """
+    least, most = _drift_near(model, z, slack)
+    return (
+        _drift_near(model, z + error, slack)[1] <= least
+        and _drift_near(model, z - error, slack)[0] >= most
+    )
+
+
+@inlined
+def _drift_near(model: Model, z: float, slack: float) -> tuple[float, float]:
+    low, high = clip(model, z - slack), clip(model, z + slack)
+    least, most, _, _ = table_drift_bounds(model.edges, model.rows, low, high)
+    return least, most
+
+
+@kernel
+def fill_flows(model: Model, radius: float, z: Floats, elapsed: Floats, out: Floats) -> None:
+    """Retrace steps that were already taken, so every cell is there."""
+    cell = 0
+    for i in range(len(z)):
+        point, left = z[i], elapsed[i]
+        if model.shape != TABLE:
+            out[i] = any_closed_flow(model, point, left)
+            continue
+        while left > 0:
+            point, taken, cell = _substep(model, cell, point, left, SUBSTEP_SHARE * radius)
+            left -= taken
+        out[i] = point

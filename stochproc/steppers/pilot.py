@@ -1,0 +1,98 @@
+"""A rough estimate of what an exact run costs, from a few coarse paths that are thrown away."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stochproc._checks import Floats
+from stochproc._jit import inlined, kernel
+from stochproc.steppers.boxes import DRIFT_CAP, Rule, drift_radius
+from stochproc.steppers.walls import AVOID, BAND
+from stochproc.streams import Words, next_normal, open_streams, stream_key
+from stochproc.transforms.chart import Chart
+from stochproc.transforms.kernels import Model, diffusion_at, drift_at, state_at
+
+_N_PILOTS, _N_MOVES = 16, 1024
+_KEY = stream_key(0, family=2)
+
+
+def estimate_steps(chart: Chart, rule: Rule, walls: Any, z0: Floats) -> tuple[float, float]:
+    """Return the mean steps of a path, and the number that the drift alone would force."""
+    starts = z0[np.arange(_N_PILOTS) * len(z0) // _N_PILOTS]
+    costs, missing = np.zeros((_N_PILOTS, 2)), np.zeros(2)
+    for _ in range(16):
+        _fly(chart.model, rule, walls, starts, open_streams(_KEY, 0, _N_PILOTS), costs, missing)
+        if missing[0] > missing[1]:
+            break
+        try:
+            chart.cover(*missing)
+        except ValueError:  # A coarse path went where true ones may never go. They will find out.
+            break
+    total, forced = costs.mean(axis=0)
+    return float(total) + 1, float(forced)
+
+
+@kernel
+def _fly(
+    model: Model,
+    rule: Rule,
+    walls: Any,
+    starts: Floats,
+    streams: Words,
+    costs: Floats,
+    missing: Floats,
+) -> None:
+    """Integrate 1 / radius**2 along Euler paths. Report in `missing` where the table ran out."""
+    missing[0], missing[1] = math.inf, -math.inf
+    for i in range(len(starts)):
+        z, time, step = starts[i], 0.0, 0.0
+        total = forced = midway_time = midway_total = midway_forced = 0.0
+        for move in range(_N_MOVES):
+            z, time, total = _leave_ends(walls, z, time, total, rule.horizon)
+            if time >= rule.horizon:
+                break
+            drift, slope = drift_at(model, z)
+            if math.isnan(drift):
+                missing[0], missing[1] = min(missing[0], z), max(missing[1], z)
+                break
+            radius = forced_radius = drift_radius(drift, slope)
+            if not rule.is_passage:
+                allowed = rule.tol + rule.rtol * abs(state_at(model, z))
+                radius = min(radius, allowed / diffusion_at(model, z))
+            step = 2 * step if step else min(radius * radius, 1.0) * 2.0**20
+            step = min(step, 0.25 / abs(slope), rule.horizon / 32, rule.horizon - time)
+            gap = walls[1].z - z if drift > 0 else z - walls[0].z
+            step = min(step, max(gap, DRIFT_CAP / abs(drift)) / (2 * abs(drift)))
+            total, forced = total + step / radius**2, forced + step / forced_radius**2
+            z, time = z + drift * step + math.sqrt(step) * next_normal(streams, i), time + step
+            if not math.isfinite(z + total):
+                break
+            if move == _N_MOVES // 2:
+                midway_time, midway_total, midway_forced = time, total, forced
+            elif move == _N_MOVES - 1 and not rule.is_passage and time > 1.5 * midway_time:
+                # The path has settled, so the rest of the horizon costs as its second half did.
+                repeats = (rule.horizon - time) / (time - midway_time)
+                total += (total - midway_total) * repeats
+                forced += (forced - midway_forced) * repeats
+        costs[i, 0], costs[i, 1] = total, forced
+
+
+@inlined
+def _leave_ends(
+    walls: Any, z: float, time: float, total: float, horizon: float
+) -> tuple[float, float, float]:
+    """Cross a band in its mean time, mirror an overshoot, and stop at a wall that absorbs."""
+    for wall in walls:
+        distance = wall.inward * (z - wall.z)
+        if wall.kind == BAND and distance < wall.height / 2:
+            wait = wall.height**2 / wall.dimension
+            # A path whose mean reversion holds it inside the band costs next to nothing.
+            is_trapped = wall.rate * wall.height**2 > 4 * wall.dimension + 10
+            time, total = horizon if is_trapped else time + wait, total + 1
+            z = wall.z + wall.inward * wall.height
+        elif wall.kind == AVOID and distance < 0:
+            z = wall.z - wall.inward * distance
+        elif distance <= wall.height / 2:
+            time = horizon
+    return z, time, total

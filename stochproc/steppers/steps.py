@@ -1,0 +1,47 @@
+"""What a stepper returns."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from stochproc._checks import Floats
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Steps:
+    """K steps of n paths in unit coordinates, with time counted from 0.
+
+    The arrays are read before the stepper is next called, so it may use them again.
+    """
+
+    times: Floats
+    """The times of the knots, ``(n, K + 1)``."""
+    knots: Floats
+    """The knots, ``(n, K + 1)``."""
+    radius: Any
+    """How far the true path may be from the flow during a step: ``(n, K)``, or one number."""
+    error: Any = 0.0
+    """How far the true path may be from a knot: ``(n, K + 1)``, or one number."""
+    flowed: Floats | None = None
+    """Where the flow, which must be monotone, ends each step, ``(n, K)``. None if it is held."""
+    noise: Floats | None = None
+    """The driving noise's increments, ``(n, K)``, if the stepper has a skeleton of one radius."""
+    noise_radius: float | None = None
+    """That radius."""
+    _band: Any = 0
+    # -1 or +1 for a step that is known only to stay within `radius` of the lower or upper end.
+    _count: NDArray[np.intp] | None = None
+    # The real steps of each row. Entries beyond them are arbitrary.
+
+    def _rows_of(self, name: str) -> NDArray[Any]:
+        """Return a field that may be one number as an array of its full shape."""
+        n, n_knots = self.knots.shape
+        value = getattr(self, name)
+        if name == "flowed" and value is None:
+            return self.knots[:, :-1]
+        if isinstance(value, np.ndarray) and value.ndim:
+            return value
+        one = np.array([value], np.int8 if name == "_band" else float)
+        return np.ndarray((n, n_knots - (name != "error")), one.dtype, one, strides=(0, 0))

@@ -1,0 +1,125 @@
+"""A random stream for each path: Blackman and Vigna's xoshiro256++, keyed by seed and index.
+
+The streams of n paths are an array of shape ``(4, n)``, so that a loop over paths vectorises.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochproc._checks import Floats, shown
+from stochproc._jit import inlined, kernel
+
+Words = NDArray[np.uint64]
+Seed = int | np.random.SeedSequence
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIX_FIRST, _MIX_SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+
+
+def resolve_seed(rng: Any) -> Seed:
+    """Return a seed that, passed as `rng`, repeats the run. A generator is advanced once."""
+    if isinstance(rng, np.random.SeedSequence):
+        return rng
+    if isinstance(rng, np.random.BitGenerator):
+        rng = np.random.Generator(rng)
+    if isinstance(rng, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(rng.bytes(16), "little")
+    try:
+        sequence = np.random.SeedSequence(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng is {shown(rng)}; pass None, a whole number that is at least 0, a SeedSequence "
+            "or a Generator."
+        ) from None
+    return int(sequence.entropy) if isinstance(sequence.entropy, int | np.integer) else sequence
+
+
+def stream_key(seed: Seed, family: int = 0) -> Words:
+    """Hash a seed into a key. The keys of two families share no stream."""
+    sequence = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+    return sequence.generate_state(4 * (family + 1), np.uint64)[-4:].astype(np.uint64)
+
+
+def open_streams(key: Words, first_path: int, n_paths: int) -> Words:
+    """Return the streams of `n_paths` consecutive paths."""
+    streams = np.empty((4, n_paths), np.uint64)
+    _seed_streams(key, np.uint64(first_path), streams)
+    return streams
+
+
+def draw_uniforms(streams: Words, rows: NDArray[np.intp], n: int) -> Floats:
+    """Draw `n` uniforms from each of the chosen streams."""
+    out = np.empty((len(rows), n))
+    _fill_uniforms(streams, rows, out)
+    return out
+
+
+@inlined
+def _rotate(word: Any, places: int) -> Any:
+    return (word << np.uint64(places)) | (word >> np.uint64(64 - places))
+
+
+@inlined
+def xoshiro(s0: Any, s1: Any, s2: Any, s3: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """Return 64 random bits and the next state."""
+    bits = _rotate(s0 + s3, 23) + s0
+    s2_mixed, s3_mixed = s2 ^ s0, s3 ^ s1
+    s2_next = s2_mixed ^ (s1 << np.uint64(17))
+    return bits, s0 ^ s3_mixed, s1 ^ s2_mixed, s2_next, _rotate(s3_mixed, 45)
+
+
+@inlined
+def next_bits(streams: Words, i: Any) -> Any:
+    """Draw 64 bits for path `i`."""
+    bits, streams[0, i], streams[1, i], streams[2, i], streams[3, i] = xoshiro(
+        streams[0, i], streams[1, i], streams[2, i], streams[3, i]
+    )
+    return bits
+
+
+@inlined
+def next_uniform(streams: Words, i: Any) -> float:
+    """Draw from the open interval (0, 1)."""
+    return (float(np.int64(next_bits(streams, i) >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+@inlined
+def next_exponential(streams: Words, i: Any) -> float:
+    """Draw from the exponential law of mean 1."""
+    return -math.log(next_uniform(streams, i))
+
+
+@inlined
+def next_normal(streams: Words, i: Any) -> float:
+    """Draw from the standard normal law, by Marsaglia's polar method."""
+    while True:
+        x, y = 2 * next_uniform(streams, i) - 1, 2 * next_uniform(streams, i) - 1
+        square = x * x + y * y
+        if square < 1:
+            return x * math.sqrt(-2 * math.log(square) / square)
+
+
+@inlined
+def _scramble(word: Any) -> Any:
+    """SplitMix64's output function, a bijection."""
+    word = (word ^ (word >> np.uint64(30))) * _MIX_FIRST
+    word = (word ^ (word >> np.uint64(27))) * _MIX_SECOND
+    return word ^ (word >> np.uint64(31))
+
+
+@kernel
+def _seed_streams(key: Words, first_path: Any, streams: Words) -> None:
+    for word in range(4):
+        for i in range(streams.shape[1]):
+            counter = (first_path + np.uint64(i)) * np.uint64(4) + np.uint64(word + 1)
+            streams[word, i] = _scramble(key[word] ^ _scramble(counter * _GOLDEN))
+
+
+@kernel
+def _fill_uniforms(streams: Words, rows: NDArray[np.intp], out: Floats) -> None:
+    for row in range(out.shape[0]):
+        for column in range(out.shape[1]):
+            out[row, column] = next_uniform(streams, rows[row])

@@ -1,0 +1,142 @@
+"""The built-in processes in closed form. Each has the drift ``pole / z - rate * z + constant``."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stochproc._checks import Floats
+from stochproc.processes import builtin
+from stochproc.processes.base import Process
+from stochproc.transforms.cells import missing_row
+from stochproc.transforms.chart import Chart
+from stochproc.transforms.ends import End, choose_behaviour
+from stochproc.transforms.kernels import EXPONENTIAL, LINE, POWER, SQUARE, Model
+
+# A return that is less likely than exp(-45) is beyond the resolution of any random draw.
+_NEGLIGIBLE_EXPONENT = 45.0
+
+
+class ClosedChart(Chart):
+    """A chart that needs no table."""
+
+    accuracy = float(np.finfo(float).eps)
+
+    def __init__(self, process: Process, model: Model) -> None:
+        self.name, self._model = type(process).__name__, model
+        if not all(map(math.isfinite, model[5:])):
+            raise ValueError(
+                f"The drift of {process!r} overflows in unit coordinates; rescale its parameters."
+            )
+        self.ends = self._end(process, 0, model.lowest), self._end(process, 1, model.highest)
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    def _end(self, process: Process, side: int, z: float) -> End:
+        x = process.domain[side]
+        if math.isinf(z):
+            return End(x=x, z=z, behaviour=choose_behaviour(process, side, math.inf)[0])
+        dimension = 2 * self._model.pole + 1
+        behaviour, problem = choose_behaviour(process, side, dimension)
+        return End(
+            x=x,
+            z=z,
+            behaviour=behaviour,
+            dimension=dimension,
+            zone=math.inf,
+            regular=(0.0, -self._model.rate),
+            is_bessel_like=True,
+            problem=problem,
+        )
+
+    def _forward(self, x: Floats) -> Floats:
+        model = self._model
+        with np.errstate(divide="ignore", over="ignore"):  # An end may lie at an infinite z.
+            if model.shape == LINE:
+                return np.asarray((x - model.offset) / model.scale)
+            if model.shape == SQUARE:
+                return np.asarray(np.sqrt(x) / model.scale)
+            # Flat and contiguous, so that NumPy rounds each entry alike whatever the shape.
+            flat = np.ascontiguousarray(x).ravel()
+            scaled = np.log(flat) if model.shape == EXPONENTIAL else flat ** (1 / model.power)
+            return (scaled / model.scale).reshape(x.shape)
+
+    def point_of_no_return(self, level: float, direction: int) -> float:
+        model, nowhere = self._model, direction * math.inf
+        if model.rate > 0 or math.isfinite(self.ends[direction > 0].z):
+            return nowhere
+        if model.rate < 0:  # Measure from where the drift surely points outward.
+            turn = math.sqrt((1 + abs(model.pole)) / -model.rate)
+            level = direction * max(direction * level, turn)
+        if model.pole and not level:
+            return nowhere
+        # The chance of a return from z is the scale function's tail at z over its tail at the
+        # level. That is at most exp(-2 * integral of the drift), times z / level with a pole.
+        for distance in 2.0 ** np.arange(-200, 330):
+            z = level + direction * float(distance)
+            exponent = (2 * model.constant - model.rate * (level + z)) * (z - level)
+            if model.pole:
+                exponent += (2 * model.pole - 1) * math.log(z / level)
+            if exponent > _NEGLIGIBLE_EXPONENT:
+                return z
+        return nowhere
+
+
+def closed_chart(process: Process) -> ClosedChart | None:
+    """Return the closed form, if there is one. A subclass may have changed the equation."""
+    form = _FORMS.get(type(process))
+    return ClosedChart(process, form(process)) if form else None
+
+
+def _model(
+    shape: int, lowest: float = -math.inf, highest: float = math.inf, **form: float
+) -> Model:
+    return Model(shape, lowest, highest, np.array([lowest, highest]), missing_row(), **form)
+
+
+def _brownian(p: builtin.BrownianMotion) -> Model:
+    return _model(LINE, constant=p.mu / p.sigma, scale=p.sigma)
+
+
+def _geometric(p: builtin.GeometricBrownianMotion | builtin.CEV) -> Model:
+    return _model(EXPONENTIAL, constant=p.mu / p.sigma - p.sigma / 2, scale=p.sigma)
+
+
+def _ornstein_uhlenbeck(p: builtin.OrnsteinUhlenbeck) -> Model:
+    return _model(LINE, rate=p.kappa, offset=p.theta if p.kappa else 0.0, scale=p.sigma)
+
+
+def _cir(p: builtin.CIR) -> Model:
+    pole = (p.dimension - 1) / 2
+    return _model(SQUARE, 0.0, pole=pole, rate=p.kappa / 2, scale=p.sigma / 2, power=2.0)
+
+
+def _bessel(p: builtin.Bessel) -> Model:
+    return _model(LINE, 0.0, pole=(p.dimension - 1) / 2)
+
+
+def _cev(p: builtin.CEV) -> Model:
+    gap = 1 - p.beta
+    if gap == 0:
+        return _geometric(p)
+    return _model(
+        SQUARE if gap == 0.5 else POWER,
+        *((0.0, math.inf) if gap > 0 else (-math.inf, -0.0)),
+        pole=-p.beta / (2 * gap),
+        rate=-p.mu * gap,
+        scale=p.sigma * gap,
+        power=1 / gap,
+    )
+
+
+_FORMS: dict[type, Callable[[Any], Model]] = {
+    builtin.BrownianMotion: _brownian,
+    builtin.GeometricBrownianMotion: _geometric,
+    builtin.OrnsteinUhlenbeck: _ornstein_uhlenbeck,
+    builtin.CIR: _cir,
+    builtin.Bessel: _bessel,
+    builtin.CEV: _cev,
+}

@@ -1,0 +1,84 @@
+"""The default transform, and the choice of a chart for any transform."""
+
+import collections
+import threading
+from typing import Any, final
+
+import attrs
+
+from stochproc._checks import instance
+from stochproc.processes.base import Process
+from stochproc.processes.builtin import Jacobi
+from stochproc.transforms.base import Transform
+from stochproc.transforms.chart import Chart, TableChart
+from stochproc.transforms.closed import closed_chart
+
+_N_REMEMBERED = 16
+# An entry holds its process and transform, so that their ids cannot be reused while it lives.
+_remembered: collections.OrderedDict[Any, tuple[Chart, Any]] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def checked_process(process: Process) -> Process:
+    """Return `process`, if it is an instance of `Process`."""
+    return instance("process", process, Process)
+
+
+@final
+@attrs.frozen
+class Lamperti(Transform):
+    """The map to unit coordinates, ``forward(x) = integral of 1 / diffusion``, for any process.
+
+    It is in closed form for the built-in processes other than `Jacobi`. For the rest it is a table
+    of piecewise polynomials, which grows as paths need it and follows any change of parameters.
+
+    >>> lamperti = sp.Lamperti(sp.CIR(kappa=0.75, theta=1.0, sigma=1.0))
+    >>> float(lamperti.forward(4.0)), float(lamperti.drift(4.0))
+    (4.0, -1.25)
+    """
+
+    process: Process = attrs.field(converter=checked_process)
+
+    def __attrs_post_init__(self) -> None:
+        chart_for(self.process, self)
+
+    @property
+    def accuracy(self) -> float:
+        """The relative accuracy of the map, as checked between the points that were fitted."""
+        return chart_for(self.process, self).accuracy
+
+    def forward(self, x: Any) -> Any:
+        return chart_for(self.process, self).forward(x)
+
+    def inverse(self, z: Any) -> Any:
+        return chart_for(self.process, self).inverse(z)
+
+    def drift(self, z: Any) -> Any:
+        return chart_for(self.process, self).drift(z)
+
+
+def chart_for(process: Process, transform: Transform) -> Chart:
+    """Return a chart that matches the process as it is now."""
+    supplied: Transform | None = transform
+    if isinstance(transform, Lamperti) and _is_same(transform.process, process):
+        if closed := closed_chart(process):
+            return closed
+        supplied = None
+    key = (process if type(process) is Jacobi else id(process), id(supplied))
+    with _lock:
+        chart = _remembered[key][0] if key in _remembered else None
+    if chart is None or not chart.is_current():
+        chart = TableChart(process, supplied)
+    with _lock:
+        _remembered[key] = chart, (process, supplied)
+        _remembered.move_to_end(key)
+        if len(_remembered) > _N_REMEMBERED:
+            _remembered.popitem(last=False)
+    return chart
+
+
+def _is_same(first: Process, second: Process) -> bool:
+    try:
+        return first is second or bool(first == second)
+    except ValueError:  # Fields that are arrays have no single truth value.
+        return False
