@@ -127,8 +127,8 @@ def table_step(
 ) -> tuple[int, float, float, int]:
     """Take any step. Return a status, z, the greatest error on the way, and the substeps taken.
 
-    On success the lane holds the new error. Otherwise it is as it was, apart from its region, which
-    is void; the caller must restore that, so that the path does not depend on the table's growth.
+    On success the lane holds the new error. Otherwise the caller must restore the lane's region,
+    so that the path does not depend on when the table grew.
     """
     most = SUBSTEP_SHARE * radius
     reach, error, peak = radius + most, lane.error, lane.error
@@ -143,8 +143,10 @@ def table_step(
                 error, peak, left = grown, max(peak, grown), left - part
                 if left <= 0:
                     break
-            elif status := _survey(model, lane, z, error, reach):
-                return status, z, error, n_substeps
+            else:
+                status = _survey(model, lane, z, error, reach)
+                if status != DONE:
+                    return status, z, error, n_substeps
         z, elapsed = flowed, elapsed - taken
         if elapsed <= 0:
             lane.error = error
