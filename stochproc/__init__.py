@@ -3,6 +3,7 @@
 The names listed in ``__all__`` are the public interface. The submodules are not part of it.
 """
 
+from stochproc.diagnosis import ProcessReport, check_process
 from stochproc.functionals.base import Functional
 from stochproc.functionals.extremes import Maximum, Minimum
 from stochproc.functionals.integral import Integral
@@ -71,6 +72,7 @@ __all__ = [
     "Path",
     "Paths",
     "Process",
+    "ProcessReport",
     "Run",
     "Setup",
     "Stepper",
@@ -79,6 +81,7 @@ __all__ = [
     "Transform",
     "UniformScheme",
     "ValuesAt",
+    "check_process",
     "first_passage",
     "measure",
     "milstein_schoenmakers",

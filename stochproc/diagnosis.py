@@ -1,0 +1,258 @@
+"""Named checks on a process, to run before trusting a new class."""
+
+import contextlib
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import Any, final
+
+import attrs
+import numpy as np
+
+from stochproc._checks import Floats, instance, shown
+from stochproc.processes.base import Process
+from stochproc.running.options import check_starts
+from stochproc.scheme import UniformScheme
+from stochproc.steppers.base import Stepper
+from stochproc.steppers.batch import Course
+from stochproc.steppers.doss_sussmann import DossSussmann
+from stochproc.steppers.exact import ExactStepper
+from stochproc.transforms.base import Transform
+from stochproc.transforms.chart import Chart, TableChart
+from stochproc.transforms.ends import SIDE_NAMES, End
+from stochproc.transforms.lamperti import Lamperti, chart_for, checked_process
+from stochproc.transforms.tabulation.approach import anchor_of
+from stochproc.transforms.tabulation.errors import Defect
+
+_SURVEYED = {
+    "finite": "drift and diffusion have a finite value",
+    "positive diffusion": "the diffusion is above 0 inside the domain",
+    "continuous": "neither coefficient jumps",
+    "smooth diffusion": "the diffusion has no kink",
+    "bounded slope": "the drift has no cusp",
+}
+# Beyond this ratio of a state to its local length, differences are lost in rounding.
+_COARSEST = 1e4
+_TOO_COARSE = "not compared, since the noise is too weak beside the state; pass another x0"
+
+
+@final
+@attrs.frozen(kw_only=True, repr=False)
+class ProcessReport:
+    """What `check_process` found. Print it to read it."""
+
+    name: str
+    """The name of the process's class."""
+    checks: dict[str, str]
+    """The finding of each check, by name. All have passed."""
+    ends: tuple[str, ...]
+    """For each end, ``"never reached"``, ``"absorbing"`` or ``"reflecting"``."""
+    dimensions: tuple[float, ...]
+    """The dimension of the Bessel process that each end resembles; NaN if there is none."""
+    accuracy: float
+    """The relative accuracy of the map to unit coordinates."""
+    steppers: tuple[str, ...]
+    """The names of the built-in steppers that can run the process."""
+
+    def __repr__(self) -> str:
+        rows = (
+            textwrap.fill(text, 88, initial_indent=f"  {name:20}", subsequent_indent=" " * 22)
+            for name, text in self.checks.items()
+        )
+        return "\n".join([f"{self.name} passes every check.", *rows])
+
+
+def check_process(
+    process: Process, x0: Any = None, *, transform: Transform | None = None
+) -> ProcessReport:
+    """Test a process against the contract of `Process`, and report what it is like.
+
+    The coefficients are known only from samples: :doc:`/guarantee` says what that assumes.
+
+    :param process: What is checked.
+    :param x0: A start to check, or several. Closed forms are compared near it.
+    :param transform: Your own `Transform`, to be compared with the coefficients.
+    :raises ValueError: Naming the first check that fails, with the place, the cause and the mend.
+
+    >>> report = sp.check_process(sp.CIR(kappa=0.5, theta=0.04, sigma=1.0), x0=0.04)
+    >>> report.ends, report.steppers
+    (('reflecting', 'never reached'), ('ExactStepper',))
+    """
+    name = type(checked_process(process)).__name__
+    if transform is not None:
+        instance("transform", transform, Transform)
+    with _named(name, "transform"):
+        transform = Lamperti(process) if transform is None else transform
+        chart = chart_for(process, transform)
+    with _named(name, "repeatable"):
+        if not chart.is_current():
+            raise ValueError(
+                "Its drift or diffusion gives other values when it is called again. Make them "
+                "functions of the state alone: the scheme supplies the noise."
+            )
+    lower, upper = chart.ends
+    with _named(name, "finite"):
+        chart.survey(lower.x, upper.x)
+    checks = {
+        "signature": "drift and diffusion take the state alone",
+        "domain": f"from {lower.x:g} to {upper.x:g}",
+        "repeatable": "the coefficients give the same values at each call",
+        **_SURVEYED,
+    }
+    for side, end in zip(SIDE_NAMES, chart.ends, strict=True):
+        with _named(name, f"{side} end"):
+            checks[f"{side} end"] = _describe_end(end)
+
+    starts = np.empty(0)
+    if x0 is not None:
+        with _named(name, "start"):
+            starts = check_starts(chart, x0).ravel()
+            chart.drift(chart.forward(starts))
+        checks["start"] = f"paths can start from x0 = {shown(x0)}"
+    x = next((x for x in starts.tolist() if lower.x < x < upper.x), anchor_of((lower.x, upper.x)))
+    with _named(name, "transform"):
+        checks["transform"] = _check_transform(process, transform, chart, x)
+    with _named(name, "transition"):
+        checks["transition"] = _check_transition(process, chart, x)
+
+    refusals = {
+        type(stepper).__name__: _refusal(process, stepper, transform, starts)
+        for stepper in (ExactStepper(tol=0.01), DossSussmann(radius=0.01))
+    }
+    with _named(name, "steppers"):
+        if all(refusals.values()):
+            raise ValueError(refusals["ExactStepper"])
+    for stepper, refusal in refusals.items():
+        checks[stepper] = f"cannot run it. {refusal}" if refusal else "can run it"
+    return ProcessReport(
+        name=name,
+        checks=checks,
+        ends=tuple(end.behaviour.value for end in chart.ends),
+        dimensions=tuple(end.dimension for end in chart.ends),
+        accuracy=chart.accuracy,
+        steppers=tuple(stepper for stepper, refusal in refusals.items() if not refusal),
+    )
+
+
+@contextlib.contextmanager
+def _named(process_name: str, check: str) -> Iterator[None]:
+    """Put the name of the check before any refusal. A defect knows its own."""
+    try:
+        yield
+    except ValueError as error:
+        check = error.check if isinstance(error, Defect) else check
+        raise ValueError(f'{process_name} fails the check "{check}". {error}') from None
+
+
+def _describe_end(end: End) -> str:
+    if end.problem:
+        raise ValueError(end.problem)
+    finding = f"x = {end.x:g} is {end.behaviour.value}"
+    if math.isnan(end.dimension):
+        return f"{finding} (infinitely far in unit coordinates)"
+    if end.dimension > 1e19:
+        return f"{finding} (it repels more steeply than any Bessel process)"
+    return f"{finding} (dimension {end.dimension:.6g})"
+
+
+def _refusal(process: Process, stepper: Stepper, transform: Transform, starts: Floats) -> str:
+    """Return why a stepper cannot run the process, or nothing if it can."""
+    try:
+        setup = UniformScheme(process, stepper, transform=transform)._setup()
+        course = Course(setup=setup, horizon=1.0)
+        course = attrs.evolve(course, plan=stepper.prepare(course))
+        if np.isin(starts, process.domain).any():
+            stepper.expected_steps(course, setup.transform.forward(starts))
+    except ValueError as error:
+        return str(error)
+    return ""
+
+
+def _local_length(process: Process, chart: Chart, x: float) -> float:
+    """Return a distance in z over which little changes near `x`, or 0 if rounding hides it."""
+    z, diffusion = float(chart.forward(x)), float(np.ravel(process.diffusion(np.float64(x)))[0])
+    room = min(min(abs(z - end.z), abs(x - end.x) / diffusion) for end in chart.ends)
+    length = min(1.0, room / 2)
+    while abs(chart.drift(z + length) - chart.drift(z - length)) * length > 1:
+        length /= 2
+    return length if max(abs(x) / diffusion, abs(z) / 1e4) < _COARSEST * length else 0.0
+
+
+def _check_transform(process: Process, transform: Transform, chart: Chart, x: float) -> str:
+    """Compare a built-in closed form with the coefficients. A table was compared as it was made."""
+    if isinstance(chart, TableChart):
+        origin = "found numerically" if isinstance(transform, Lamperti) else "agrees with yours"
+        return f"{origin}, with a relative accuracy of {chart.accuracy:.0e}"
+    length = _local_length(process, chart, x)
+    if not length:
+        return f"in closed form; {_TOO_COARSE}"
+    step = length / 1000
+    z = chart.forward(x) + length * np.linspace(-0.5, 0.5, 5)
+    below, here, above = (chart.inverse(z + shift) for shift in (-step, 0, step))
+    diffusion, drift = process.diffusion(here), chart.drift(z)
+    slope = (process.diffusion(above) - process.diffusion(below)) / (above - below)
+    errors = (
+        (chart.forward(here) - z) / length,
+        (above - below) / (2 * step * diffusion) - 1,
+        (process.drift(here) / diffusion - slope / 2 - drift) / (np.abs(drift) + 1 / length),
+    )
+    if not np.all(np.abs(errors) < 1e-5):
+        raise ValueError(
+            f"Its closed form disagrees with its drift and diffusion near x = {x:g}, by a share of "
+            f"{np.abs(errors).max():.2g}. Please report this."
+        )
+    return f"in closed form, which agrees with the coefficients near x = {x:g}"
+
+
+def _check_transition(process: Process, chart: Chart, x: float) -> str:
+    """Test the law against the backward equation and its initial condition, which determine it."""
+    try:
+        law = process.transition(x, 1.0)
+    except NotImplementedError:
+        return "none is given, and none is needed"
+    if not (hasattr(law, "cdf") and hasattr(law, "ppf")):
+        raise ValueError(
+            f"{chart.name}.transition returns {shown(law)}; make it return a frozen SciPy "
+            "distribution, such as scipy.stats.norm(mean, deviation)."
+        )
+    length = _local_length(process, chart, x)
+    if not length:
+        return _TOO_COARSE
+    short, long = length**2 / 100, length**2
+    for t, holds in ((short, _starts_right), (short, _evolves_right), (long, _evolves_right)):
+        if not holds(process, chart, x, t):
+            raise ValueError(
+                f"{chart.name}.transition({x:g}, {t:g}) is not the law that its drift and "
+                "diffusion give. Mend it, or leave it out: no simulation needs it."
+            )
+    return f"agrees with the coefficients near x = {x:g}"
+
+
+def _starts_right(process: Process, chart: Chart, x: float, t: float) -> bool:
+    """Whether Z moves as a Brownian motion with drift does, over the short time `t`."""
+    states = process.transition(x, t).ppf([0.158655, 0.5, 0.841345])
+    if not np.all((chart.ends[0].x < states) & (states < chart.ends[1].x)):
+        return False
+    z, deviation = chart.forward(x), math.sqrt(t)
+    (low, median, high), shift = chart.forward(states), chart.drift(z) * t
+    is_centred = abs(median - z - shift) < 0.1 * (deviation + abs(shift))
+    return bool(is_centred and abs((high - low) / 2 - deviation) < 0.1 * deviation)
+
+
+def _evolves_right(process: Process, chart: Chart, x: float, t: float) -> bool:
+    """Whether the cdf u, as a function of the start and the time, has u_t = b u_z + u_zz / 2."""
+    z, levels = chart.forward(x), process.transition(x, t).ppf([0.2, 0.5, 0.8])
+    drift, dz = float(chart.drift(z)), math.sqrt(t) / 100
+    dt = min(t / 100, dz / abs(drift)) if drift else t / 100
+    below, here, above, earlier, later = (
+        process.transition(float(chart.inverse(z + i * dz)), t + j * dt).cdf(levels)
+        for i, j in ((-1, 0), (0, 0), (1, 0), (0, -1), (0, 1))
+    )
+    terms = np.array(
+        [
+            (earlier - later) / (2 * dt),
+            drift * (above - below) / (2 * dz),
+            (above - 2 * here + below) / (2 * dz**2),
+        ]
+    )
+    return bool(np.abs(terms.sum(axis=0)).max() <= 1e-3 * np.abs(terms).max())
