@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -55,6 +56,16 @@ def _compile(function: _Function, **options: bool) -> _Function:
         nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options
     )
     return cast(_Function, decorate(function))
+
+
+NEXT = np.uintp(1)
+"""Add this to an unsigned index, which a plain 1 would turn into a signed one or a float."""
+
+
+@inlined
+def indices(n: int) -> range:
+    """Return ``range(n)``, unsigned. numba tests a signed index for being negative at each use."""
+    return range(np.uintp(n))
 
 
 @intrinsic

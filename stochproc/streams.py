@@ -50,6 +50,13 @@ def open_streams(key: Words, first_path: int, n_paths: int) -> Words:
     return streams
 
 
+def split_streams(streams: Words) -> Words:
+    """Return a second stream for each path, seeded from its first."""
+    children = np.empty_like(streams)
+    _seed_children(streams, children)
+    return children
+
+
 def draw_uniforms(streams: Words, rows: NDArray[np.intp], n: int) -> Floats:
     """Draw `n` uniforms from each of the chosen streams."""
     out = np.empty((len(rows), n))
@@ -116,6 +123,13 @@ def _seed_streams(key: Words, first_path: Any, streams: Words) -> None:
         for i in range(streams.shape[1]):
             counter = (first_path + np.uint64(i)) * np.uint64(4) + np.uint64(word + 1)
             streams[word, i] = _scramble(key[word] ^ _scramble(counter * _GOLDEN))
+
+
+@kernel
+def _seed_children(streams: Words, children: Words) -> None:
+    for word in range(4):
+        for i in range(streams.shape[1]):
+            children[word, i] = _scramble(next_bits(streams, i))
 
 
 @kernel

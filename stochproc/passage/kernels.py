@@ -40,11 +40,22 @@ def as_word(number: float) -> Any:
 @inlined
 def passage_time(table: Floats, bits: Any) -> float:
     """Turn a random word into a passage time, through a quantile table."""
+    first, place = locate_quantile(bits)
+    return quantile_at(table, first, place)
+
+
+@inlined
+def locate_quantile(bits: Any) -> tuple[Any, float]:
+    """Return where the word's cell starts in a table, and its place there, from -1/2 to 1/2."""
     probability = as_float(((bits >> np.uint64(1)) & _MANTISSA) | _HALF) - (0.5 - 2.0**-54)
     word = as_word(probability)
     cell = (word >> np.uint64(52 - CELL_BITS)) - _FIRST_CELL
     first = (cell * np.uint64(2) + (bits & np.uint64(1))) * np.uint64(N_COEFFICIENTS)
-    place = as_float(((word << np.uint64(CELL_BITS)) & _MANTISSA) | _ONE) - 1.5
+    return first, as_float(((word << np.uint64(CELL_BITS)) & _MANTISSA) | _ONE) - 1.5
+
+
+@inlined
+def quantile_at(table: Floats, first: Any, place: float) -> float:
     time = table[first + np.uint64(N_COEFFICIENTS - 1)]
     for power in range(N_COEFFICIENTS - 2, -1, -1):
         time = multiply_add(time, place, table[first + np.uint64(power)])

@@ -18,15 +18,18 @@ from stochproc.steppers.doss_sussmann_kernels import (
     Ladder,
     Track,
     count_steps,
-    run_closed,
+    run_abreast,
+    run_in_turn,
     run_tabulated,
 )
 from stochproc.steppers.steps import Steps
+from stochproc.streams import split_streams
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour
 from stochproc.transforms.kernels import TABLE
 
 _NO_TABLE = np.empty(0)
+_FEWEST_ABREAST = 8
 
 
 @final
@@ -82,7 +85,9 @@ class DossSussmann(Stepper):
         return f"raise radius from {self.radius:g} (the cost falls as 1/radius**2)"
 
     def start(self, batch: Batch) -> NDArray[Any]:
-        return self._lanes(batch.course.setup._chart, batch.n_paths)
+        lanes = self._lanes(batch.course.setup._chart, batch.n_paths)
+        lanes["side_stream"] = split_streams(batch._streams).T
+        return lanes
 
     def flow(self, setup: Setup, z: Floats, elapsed: Floats) -> Floats:
         out = np.empty(z.size)
@@ -95,9 +100,9 @@ class DossSussmann(Stepper):
         length = int(min(batch.n_steps, needed + 3 * math.sqrt(needed) + 4))
         track = self._track(setup, batch._workspace, length, batch.z, batch.memory)
         track.times[0] = batch.time
-        bits = batch._workspace.array("bits", (1, n), np.uint64)[0]
-        drive = Drive(self.radius, horizon, setup._exit_law.table, batch._streams, bits)
-        ladder = _ladder(setup, n)
+        scratch = batch._workspace.array("scratch", (1, n), np.uint64)[0]
+        drive = Drive(self.radius, horizon, setup._exit_law.table, batch._streams, scratch)
+        ladder = _ladder(setup, batch.memory)
         self._run(setup._chart, drive, ladder, track, batch.memory)
         count = np.empty(n, np.intp)
         count_steps(track.times, horizon, count)
@@ -118,7 +123,7 @@ class DossSussmann(Stepper):
         track.times[:, 0], track.noise[:, 0] = noise.times - noise.times[0], np.diff(noise.values)
         no_bits = np.zeros((4, 1), np.uint64)
         drive = Drive(self.radius, course.horizon, _NO_TABLE, no_bits, no_bits[0])
-        self._run(setup._chart, drive, _ladder(setup, 1), track, lanes)
+        self._run(setup._chart, drive, _ladder(setup, lanes), track, lanes)
         return self._steps(setup, track, np.array([length]))
 
     def _lanes(self, chart: Chart, n: int) -> NDArray[Any]:
@@ -135,15 +140,15 @@ class DossSussmann(Stepper):
     ) -> Track:
         model, n = setup._chart.model, len(z)
         has_end = model.shape != TABLE and 0 in (model.lowest, model.highest)
-        is_steady = has_end and model.rate >= 0 and setup.band is None
+        is_steady, has_band = has_end and model.rate >= 0, setup.band is not None
         track = Track(
             workspace.array("times", (length + 1, n)),
             workspace.array("knots", (length + 1, n)),
             workspace.array("flowed", (length, n)),
             workspace.array("noise", (length, n)),
             workspace.array("error", (0 if is_steady else length + 1, n)),
-            workspace.array("radius", (0 if is_steady else length, n)),
-            workspace.array("band", (0 if setup.band is None else length, n), np.int8),
+            workspace.array("radius", (length if has_band or not is_steady else 0, n)),
+            workspace.array("band", (length if has_band else 0, n), np.int8),
         )
         track.knots[0], track.error[:1] = z, lanes["error"]
         return track
@@ -152,9 +157,12 @@ class DossSussmann(Stepper):
         self, chart: Chart, drive: Drive, ladder: Ladder, track: Track, lanes: NDArray[Any]
     ) -> None:
         if chart.model.shape != TABLE:
-            run_closed(chart.model, drive, ladder, track)
+            run = run_abreast if len(lanes) >= _FEWEST_ABREAST else run_in_turn
+            run(chart.model, drive, ladder, track)
             if len(track.error):
                 lanes["error"] = track.error[-1]
+            if ladder.height:
+                lanes["side_stream"] = ladder.streams.T
         else:
             status, j, i, place = flows.PAUSED, 0, -1, np.empty(2)
             while status != flows.DONE:
@@ -169,7 +177,7 @@ class DossSussmann(Stepper):
         self, batch: Batch, ladder: Ladder, track: Track, paths: NDArray[Any], last: NDArray[Any]
     ) -> None:
         """Draw the end of the step that the horizon cut short, given that it had not ended."""
-        setup, streams = batch.course.setup, batch._streams
+        setup, streams = batch.course.setup, ladder.streams
         if setup.band is not None:
             in_band, dimension = track.band[last, paths] != 0, setup._chart.ends[0].dimension
             for from_end in (False, True):
@@ -185,13 +193,13 @@ class DossSussmann(Stepper):
         track.knots[last + 1, paths] = setup._chart.clip(track.flowed[last, paths] + jumps)
 
     def _steps(self, setup: Setup, track: Track, count: NDArray[np.intp]) -> Steps:
-        is_steady, has_band = not len(track.error), setup.band is not None
+        has_band = setup.band is not None
         return Steps(
             times=track.times.T,
             knots=track.knots.T,
             flowed=track.flowed.T,
-            radius=2 * self.radius if is_steady else track.radius.T,
-            error=self.radius if is_steady else track.error.T,
+            radius=track.radius.T if len(track.radius) else 2 * self.radius,
+            error=track.error.T if len(track.error) else self.radius,
             noise=None if has_band else track.noise.T,
             noise_radius=None if has_band else self.radius,
             band=track.band.T if has_band else 0,
@@ -219,9 +227,10 @@ class DossSussmann(Stepper):
         )
 
 
-def _ladder(setup: Setup, n: int) -> Ladder:
+def _ladder(setup: Setup, lanes: NDArray[Any]) -> Ladder:
+    streams = lanes["side_stream"].T.copy()
     if setup.band is None:
-        return Ladder(0.0, _NO_TABLE, _NO_TABLE, np.empty((3, 0)))
+        return Ladder(0.0, _NO_TABLE, _NO_TABLE, streams, np.empty((3, 0)))
     dimension = setup._chart.ends[0].dimension
     from_half, from_end = (setup._band_laws.law(dimension, start).table for start in (False, True))
-    return Ladder(setup.band.height, from_half, from_end, np.zeros((3, n)))
+    return Ladder(setup.band.height, from_half, from_end, streams, np.zeros((3, len(lanes))))

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochproc._checks import Floats
-from stochproc._jit import inlined, kernel, subroutine
-from stochproc.passage.kernels import passage_time, signed
+from stochproc._jit import NEXT, indices, inlined, kernel, subroutine
+from stochproc.passage.kernels import locate_quantile, passage_time, quantile_at, signed
 from stochproc.steppers.band_kernels import cut_rung, draw_rung, rung_top
 from stochproc.steppers.flows import (
     DONE,
@@ -15,16 +15,16 @@ from stochproc.steppers.flows import (
     PAUSED,
     SMALL_EXPONENT,
     SUBSTEP_SHARE,
-    any_closed_flow,
     closed_error,
     closed_flow,
+    exprel,
     flow_exponent,
     has_end,
     quick_table_step,
     small_exprel,
     table_step,
 )
-from stochproc.streams import Words, xoshiro
+from stochproc.streams import Words, next_bits, xoshiro
 from stochproc.transforms.kernels import Model, clip
 
 # The kernel returns after this many substeps, so that the run can be interrupted.
@@ -32,7 +32,10 @@ _SUBSTEP_BUDGET = 2**22
 
 
 class Track(NamedTuple):
-    """Where steps are written: a row for each step, a column for each path."""
+    """Where steps are written: a row for each step, a column for each path.
+
+    An error, a radius or a band that is the same for every step has no rows.
+    """
 
     times: Floats
     knots: Floats
@@ -50,7 +53,7 @@ class Drive(NamedTuple):
     horizon: float
     table: Floats
     streams: Words
-    bits: Words
+    scratch: Words
 
 
 class Ladder(NamedTuple):
@@ -63,136 +66,200 @@ class Ladder(NamedTuple):
     height: float
     from_half: Floats
     from_end: Floats
+    streams: Words
     cut: Floats
 
 
+class _Row(NamedTuple):
+    """One step of every path. Loops over these views vectorise, where those over a track do not."""
+
+    opening: Floats
+    closing: Floats
+    start: Floats
+    flowed: Floats
+    noise: Floats
+    stop: Floats
+    old_error: Floats
+    new_error: Floats
+    radius: Floats
+    band: NDArray[np.int8]
+
+
 @inlined
-def _draw_row(drive: Drive, track: Track, j: int) -> None:
-    """Draw the next exit of every path. One that the horizon cuts short gets no jump as yet."""
-    before, after, noise, bits = track.times[j], track.times[j + 1], track.noise[j], drive.bits
+def _row(track: Track, j: Any) -> _Row:
+    return _Row(
+        track.times[j],
+        track.times[j + NEXT],
+        track.knots[j],
+        track.flowed[j],
+        track.noise[j],
+        track.knots[j + NEXT],
+        track.error[j],
+        track.error[j + NEXT],
+        track.radius[j],
+        track.band[j],
+    )
+
+
+@inlined
+def _write_exit(drive: Drive, row: _Row, i: Any) -> None:
+    """Place an exit whose time and jump wait in `flowed` and `stop`, which are free as yet.
+
+    One that the horizon cuts short gets no jump for now.
+    """
+    time, jump = row.opening[i] + drive.radius * drive.radius * row.flowed[i], row.stop[i]
+    row.closing[i] = time if time < drive.horizon else drive.horizon
+    row.noise[i] = jump if time < drive.horizon else 0.0
+
+
+@inlined
+def _draw_row(drive: Drive, row: _Row) -> None:
+    """Draw the next exit of every path. Only the loop that reads the table is scalar."""
     s0, s1, s2, s3 = drive.streams[0], drive.streams[1], drive.streams[2], drive.streams[3]
-    radius, horizon, area = drive.radius, drive.horizon, drive.radius * drive.radius
-    for i in range(len(bits)):
-        bits[i], n0, n1, n2, n3 = xoshiro(s0[i], s1[i], s2[i], s3[i])
-        # A finished path's stream stands still, so its last draw does not depend on the block.
-        if before[i] < horizon:
-            s0[i], s1[i], s2[i], s3[i] = n0, n1, n2, n3
-    for i in range(len(bits)):
-        after[i] = passage_time(drive.table, bits[i])
-    for i in range(len(bits)):
-        time = before[i] + area * after[i]
-        noise[i] = signed(radius, bits[i]) if time < horizon else 0.0
-        after[i] = time if time < horizon else horizon
+    words, pending, jumps = drive.scratch, row.flowed, row.stop
+    for i in indices(len(words)):
+        words[i], s0[i], s1[i], s2[i], s3[i] = xoshiro(s0[i], s1[i], s2[i], s3[i])
+    for i in indices(len(words)):
+        bits = words[i]
+        jumps[i] = signed(drive.radius, bits)
+        words[i], pending[i] = locate_quantile(bits)
+    for i in indices(len(words)):
+        pending[i] = quantile_at(drive.table, words[i], pending[i])
+    for i in indices(len(words)):
+        _write_exit(drive, row, i)
 
 
 @inlined
-def _flow_row(model: Model, squared: bool, track: Track, j: int) -> None:
-    before, after, noise = track.times[j], track.times[j + 1], track.noise[j]
-    start, flowed, stop = track.knots[j], track.flowed[j], track.knots[j + 1]
+def _move(
+    model: Model, radius: float, row: _Row, i: Any, z: float, form: tuple[bool, bool, bool]
+) -> tuple[float, bool]:
+    """Take a step by the closed flow. Return z, and whether it was too long for the short series.
+
+    `form` says whether the flow is linear in z**2, whether the error changes, and whether to use
+    the short series regardless. A caller that passes constants gets a loop with no branches.
+    """
+    is_squared, has_error, is_hasty = form
+    elapsed = row.closing[i] - row.opening[i]
+    exponent = flow_exponent(model, is_squared, elapsed)
+    damped_time = elapsed * (small_exprel(exponent) if is_hasty else exprel(exponent))
+    flowed = closed_flow(model, is_squared, z, damped_time)
+    stop = clip(model, flowed + row.noise[i])
+    row.flowed[i], row.stop[i] = flowed, stop
+    if has_error:
+        error = row.old_error[i]
+        grown = closed_error(model, is_squared, radius, error, z, damped_time)
+        row.new_error[i], row.radius[i] = grown, radius + (grown if grown > error else error)
+    return stop, abs(exponent) >= SMALL_EXPONENT
+
+
+@inlined
+def _move_row(model: Model, radius: float, row: _Row, form: tuple[bool, bool, bool]) -> int:
     n_long = 0
-    for i in range(len(start)):
-        elapsed = after[i] - before[i]
-        exponent = flow_exponent(model, squared, elapsed)
-        n_long += abs(exponent) >= SMALL_EXPONENT
-        flowed[i] = closed_flow(model, squared, start[i], elapsed * small_exprel(exponent))
-        stop[i] = clip(model, flowed[i] + noise[i])
-    if n_long:
-        _redo_flow_row(model, track, j)
-
-
-@subroutine
-def _redo_flow_row(model: Model, track: Track, j: int) -> None:
-    for i in range(track.times.shape[1]):
-        elapsed = track.times[j + 1, i] - track.times[j, i]
-        track.flowed[j, i] = any_closed_flow(model, track.knots[j, i], elapsed)
-        track.knots[j + 1, i] = clip(model, track.flowed[j, i] + track.noise[j, i])
+    for i in indices(len(row.start)):
+        n_long += _move(model, radius, row, i, row.start[i], form)[1]
+    return n_long
 
 
 @kernel
-def run_closed(model: Model, drive: Drive, ladder: Ladder, track: Track) -> None:
-    """Fill the track by the closed flow. An error that cannot change has no rows."""
-    for j in range(len(track.noise)):
-        if len(drive.table):
-            _draw_row(drive, track, j)
-        if has_end(model):
-            _flow_row(model, True, track, j)
-        else:
-            _flow_row(model, False, track, j)
-        if len(track.error):
-            _bound_row(model, drive.radius, track, j)
+def run_abreast(model: Model, drive: Drive, ladder: Ladder, track: Track) -> None:
+    """Fill the track by the closed flow, a step of every path at a time."""
+    is_squared, has_error = has_end(model), len(track.error) > 0
+    for j in indices(len(track.noise)):
+        row, n_long = _row(track, j), 1
+        _draw_row(drive, row)
+        if not is_squared:
+            n_long = _move_row(model, drive.radius, row, (False, True, True))
+        elif not has_error:
+            n_long = _move_row(model, drive.radius, row, (True, False, True))
+        if n_long:
+            _move_row(model, drive.radius, row, (is_squared, has_error, False))
         if ladder.height:
-            _band_row(model.rate, drive, ladder, track, j)
+            row.radius[:], row.band[:] = 2 * drive.radius, 0
+            for i in indices(len(row.start)):
+                _mind_band(model, drive, ladder, row, i)
+
+
+@kernel
+def run_in_turn(model: Model, drive: Drive, ladder: Ladder, track: Track) -> None:
+    """Fill the track with the same bits, a path at a time. That is quicker for a few paths."""
+    form = has_end(model), len(track.error) > 0, False
+    for i in indices(track.noise.shape[1]):
+        # Drawn apart from the flow, as one chain of dependent operations would stall the core.
+        for j in indices(len(track.noise) if len(drive.table) else 0):
+            row, bits = _row(track, j), next_bits(drive.streams, i)
+            row.flowed[i], row.stop[i] = passage_time(drive.table, bits), signed(drive.radius, bits)
+        z = track.knots[0, i]
+        for j in indices(len(track.noise)):
+            row = _row(track, j)
+            if len(drive.table):
+                _write_exit(drive, row, i)
+            z = _move(model, drive.radius, row, i, z, form)[0]
+            if ladder.height:
+                row.radius[i], row.band[i] = 2 * drive.radius, 0
+                _mind_band(model, drive, ladder, row, i)
+                z = row.stop[i]
+
+
+@inlined
+def _mind_band(model: Model, drive: Drive, ladder: Ladder, row: _Row, i: Any) -> None:
+    """Replace the step by a band step if it starts below half the band."""
+    if row.start[i] < ladder.height / 2 and row.opening[i] < drive.horizon:
+        time, z, top = _climb(model.rate, drive, ladder, i, row.opening[i], row.start[i])
+        row.closing[i], row.stop[i], row.radius[i], row.band[i] = time, z, top + drive.radius, -1
 
 
 @subroutine
-def _bound_row(model: Model, radius: float, track: Track, j: int) -> None:
-    before, after, knots = track.times[j], track.times[j + 1], track.knots[j]
-    old, new, radii = track.error[j], track.error[j + 1], track.radius[j]
-    for i in range(len(knots)):
-        new[i] = closed_error(model, radius, old[i], knots[i], after[i] - before[i])
-        radii[i] = max(old[i], new[i]) + radius
-
-
-@subroutine
-def _band_row(rate: float, drive: Drive, ladder: Ladder, track: Track, j: int) -> None:
-    """Replace by a band step the step of each path that starts below half the band."""
-    for i in range(track.times.shape[1]):
-        time, z, highest = track.times[j, i], track.knots[j, i], 0.0
-        track.band[j, i] = 0
-        while z < ladder.height / 2 and time < drive.horizon:
-            top, from_end = rung_top(z, ladder.height)
-            table = ladder.from_end if from_end else ladder.from_half
-            duration, z = draw_rung(table, top, rate, drive.streams, i)
-            highest = max(highest, top)
-            if time + duration >= drive.horizon:
-                ladder.cut[0, i] = from_end
-                ladder.cut[1, i], ladder.cut[2, i] = cut_rung(top, rate, drive.horizon - time)
-            time = min(time + duration, drive.horizon)
-        if highest:
-            track.times[j + 1, i], track.knots[j + 1, i] = time, z
-            track.radius[j, i], track.band[j, i] = highest + track.error[j, i], -1
+def _climb(
+    rate: float, drive: Drive, ladder: Ladder, i: Any, time: float, z: float
+) -> tuple[float, float, float]:
+    """Take rungs until z is above half the band. Return the time, z and the highest top."""
+    highest = 0.0
+    while z < ladder.height / 2 and time < drive.horizon:
+        top, from_end = rung_top(z, ladder.height)
+        table = ladder.from_end if from_end else ladder.from_half
+        duration, z = draw_rung(table, top, rate, ladder.streams, i)
+        highest = max(highest, top)
+        if time + duration >= drive.horizon:
+            ladder.cut[0, i] = from_end
+            ladder.cut[1, i], ladder.cut[2, i] = cut_rung(top, rate, drive.horizon - time)
+        time = min(time + duration, drive.horizon)
+    return time, z, highest
 
 
 @kernel
 def run_tabulated(
-    model: Model, drive: Drive, track: Track, lanes: Any, j: int, i: int, missing: Floats
+    model: Model, drive: Drive, track: Track, lanes: Any, step: int, path: int, missing: Floats
 ) -> tuple[int, int, int]:
-    """Fill the track by Euler substeps, from step `j` of path `i`, or -1 if `j` is not yet drawn.
+    """Fill the track by Euler substeps, from a step of a path, or of -1 if that is not yet drawn.
 
     Return a status and the place to resume from.
     """
     reach, n_substeps = drive.radius * (1 + SUBSTEP_SHARE), 0
-    while j < len(track.noise):
-        if i < 0 and len(drive.table):
-            _draw_row(drive, track, j)
-        before, after, noise = track.times[j], track.times[j + 1], track.noise[j]
-        start, flows, stop = track.knots[j], track.flowed[j], track.knots[j + 1]
-        errors, radii = track.error[j + 1], track.radius[j]
-        for path in range(np.uintp(max(i, 0)), np.uintp(len(lanes))):
-            lane, elapsed = lanes[path], after[path] - before[path]
-            is_usual, flowed, error = quick_table_step(
-                model, drive.radius, lane, start[path], elapsed
-            )
+    for j in range(np.uintp(step), np.uintp(len(track.noise))):
+        row = _row(track, j)
+        if path < 0 and len(drive.table):
+            _draw_row(drive, row)
+        for i in range(np.uintp(max(path, 0)), np.uintp(len(lanes))):
+            lane, z, elapsed = lanes[i], row.start[i], row.closing[i] - row.opening[i]
+            is_usual, flowed, error = quick_table_step(model, drive.radius, lane, z, elapsed)
             if is_usual:
-                peak, lane.error = max(lane.error, error), error
+                peak, lane.error = error if error > lane.error else lane.error, error
             else:
                 if n_substeps > _SUBSTEP_BUDGET:
-                    return PAUSED, j, np.intp(path)
+                    return PAUSED, np.intp(j), np.intp(i)
                 region = lane.low, lane.high, lane.error_cap, lane.slope, lane.width
-                status, flowed, peak, work = table_step(
-                    model, drive.radius, lane, start[path], elapsed
-                )
+                status, flowed, peak, work = table_step(model, drive.radius, lane, z, elapsed)
                 n_substeps += work
                 if status != DONE:
                     missing[0], missing[1] = flowed, flowed
                     if status == NEEDS_CELLS:
                         missing[0], missing[1] = lane.low, lane.high
                     lane.low, lane.high, lane.error_cap, lane.slope, lane.width = region
-                    return status, j, np.intp(path)
-            flows[path], stop[path] = flowed, clip(model, flowed + noise[path])
-            errors[path], radii[path] = lane.error, peak + reach
-        j, i = j + 1, -1
-    return DONE, j, i
+                    return status, np.intp(j), np.intp(i)
+            row.flowed[i], row.stop[i] = flowed, clip(model, flowed + row.noise[i])
+            row.new_error[i], row.radius[i] = lane.error, peak + reach
+        path = -1
+    return DONE, step, path
 
 
 @kernel

@@ -30,6 +30,9 @@ LANE = np.dtype(
         ("error_cap", float),
         ("slope", float),
         ("width", float),
+        # For band steps and the last, partial step. The main stream runs ahead to the end of the
+        # block, so what it would give depends on where blocks are cut.
+        ("side_stream", np.uint64, 4),
     ],
     align=True,
 )
@@ -77,12 +80,16 @@ def any_closed_flow(model: Model, z: float, elapsed: float) -> float:
 
 
 @inlined
-def closed_error(model: Model, radius: float, error: float, z: float, elapsed: float) -> float:
-    """Solve ``e' = |rate| radius - rate e``, the growth of the knot error in a closed form."""
-    change = (abs(model.rate) * radius - model.rate * error) * elapsed
-    grown = error + change * exprel(-model.rate * elapsed) if change else error
+def closed_error(
+    model: Model, squared: bool, radius: float, error: float, z: float, damped_time: float
+) -> float:
+    """Solve ``e' = |rate| radius - rate e``, the growth of the knot error in a closed form.
+
+    If `squared`, the error changes only for a negative rate, and then `damped_time` overstates it.
+    """
+    grown = error + (abs(model.rate) * radius - model.rate * error) * damped_time
     # A linear drift may leave no error at all, and then the rounding of the knots would show.
-    return grown if has_end(model) else grown + 2.0**-51 * (abs(z) + radius)
+    return grown if squared else grown + 2.0**-51 * (abs(z) + radius)
 
 
 @inlined
