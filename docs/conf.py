@@ -1,0 +1,101 @@
+"""Sphinx configuration. Nothing here needs a network, and the pages need one only for MathJax."""
+
+import doctest
+import inspect
+import re
+
+import attrs
+from sphinx.util import logging
+from sphinx_gallery.sorting import ExplicitOrder
+
+import stochproc
+
+project = "stochproc"
+release = stochproc.__version__
+extensions = ["sphinx.ext.autodoc", "sphinx.ext.doctest", "sphinx_gallery.gen_gallery"]
+exclude_patterns = ["_build"]
+default_role = "py:obj"
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"stochproc {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_show_copyright = False
+html_show_sourcelink = False
+html_copy_source = False
+
+autodoc_default_options = {"members": True}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+
+doctest_global_setup = "import math\nimport numpy as np\nimport stochproc as sp"
+# Unlike the default, these compare the text of an error, so a quoted message cannot go stale.
+doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+TUTORIALS = [
+    "quickstart.py",
+    "how_it_works.py",
+    "near_zero.py",
+    "barriers.py",
+    "bonds_and_heston.py",
+    "your_own_parts.py",
+    "same_noise.py",
+]
+sphinx_gallery_conf = {
+    "examples_dirs": "../tutorials",
+    "gallery_dirs": "tutorials",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": ExplicitOrder(TUTORIALS),
+    "run_stale_examples": True,  # The package may have changed even if a script has not.
+    "abort_on_example_error": True,
+    "capture_repr": (),
+    "remove_config_comments": True,
+    "write_computation_times": False,
+    "min_reported_time": float("inf"),
+    "show_signature": False,
+}
+
+BUILT_BY_THE_LIBRARY = {
+    stochproc.Batch,
+    stochproc.Block,
+    stochproc.Course,
+    stochproc.Estimate,
+    stochproc.Passages,
+    stochproc.Path,
+    stochproc.Paths,
+    stochproc.Run,
+    stochproc.Setup,
+}
+
+
+def show_public_signature(app, what, name, obj, options, signature, returned):
+    """Hide the constructors and the arguments that are not for users."""
+    if inspect.isclass(obj) and obj in BUILT_BY_THE_LIBRARY:
+        return "", None
+    if not signature:
+        return None
+    if inspect.isclass(obj) and attrs.has(obj) and not hasattr(obj, "__attrs_init__"):
+        for field in attrs.fields(obj):
+            if field.name.startswith("_"):
+                signature = re.sub(rf", {field.alias}(=[^,)]*)?(?=[,)])", "", signature)
+    return re.sub(r"<class '[\w.]*\.(\w+)'>", r"\1", signature), returned
+
+
+def run_tutorials_for_html_only(app):
+    if app.builder.format != "html":
+        app.config.plot_gallery = False
+
+
+def require_every_public_name(app, env):
+    documented = env.get_domain("py").objects
+    for name in stochproc.__all__:
+        if f"stochproc.{name}" not in documented:
+            logging.getLogger(__name__).warning(f"{name} is public; add it to api.rst.")
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", show_public_signature)
+    app.connect("builder-inited", run_tutorials_for_html_only, priority=0)
+    app.connect("env-check-consistency", require_every_public_name)
