@@ -11,7 +11,7 @@ from stochproc.passage.bessel import BesselHitting
 from stochproc.processes.builtin import CIR
 from stochproc.results.path import Path
 from stochproc.scheme import UniformScheme
-from stochproc.steppers.band import Band, BandSampler
+from stochproc.steppers.band import LARGEST_DIMENSION, SMALLEST_DIMENSION, Band, BandSampler
 from stochproc.steppers.doss_sussmann import DossSussmann
 
 
@@ -37,8 +37,7 @@ def milstein_schoenmakers(
             f"The paper needs dimension > 1, that is 4 kappa theta > sigma**2, but {cir!r} has "
             f"dimension {cir.dimension:g}; use ExactStepper, which takes any dimension."
         )
-    if cir.kappa <= 0:
-        raise ValueError(f"kappa is {cir.kappa}, and the paper needs kappa > 0; use ExactStepper.")
+    _require_reversion(cir, "ExactStepper")
     largest = 2 / 3 * math.sqrt(2 * _alpha(cir) / (cir.kappa * cir.sigma**2))
     if not r < largest:
         raise ValueError(
@@ -87,14 +86,29 @@ def paper_hitting_bounds(cir: CIR, *, x0: float, level: float, t: Any) -> tuple[
     below ``theta``.
     """
     cir = instance("cir", cir, CIR)
-    level = real("level", level, above=0, below=cir.theta)
+    _require_reversion(cir, "first_passage")
+    level = real("level", level, above=0)
+    if not level < cir.theta:
+        raise ValueError(
+            f"level is {level}, and the paper's bounds need a level below theta, {cir.theta}; "
+            "use first_passage."
+        )
+    least, most = cir.dimension * (1 - level / cir.theta), cir.dimension
+    if not SMALLEST_DIMENSION <= least <= most <= LARGEST_DIMENSION:
+        raise ValueError(
+            f"level is {level}, so the bounds for {cir!r} need Bessel laws from dimension "
+            f"{least:g} to dimension {most:g}, and BesselHitting covers {SMALLEST_DIMENSION:g} to "
+            f"{LARGEST_DIMENSION:g}; use first_passage."
+        )
     start = math.sqrt(real("x0", x0, at_least=0, below=level) / level)
     bessel_time = np.multiply(cir.sigma**2 / (4 * level), reals("t", t, finite=False))
-    lower, upper = (
-        BesselHitting(cir.dimension * share, start).cdf(bessel_time)
-        for share in (1 - level / cir.theta, 1.0)
-    )
+    lower, upper = (BesselHitting(dimension, start).cdf(bessel_time) for dimension in (least, most))
     return lower, upper
+
+
+def _require_reversion(cir: CIR, instead: str) -> None:
+    if cir.kappa <= 0:
+        raise ValueError(f"kappa is {cir.kappa}, and the paper needs kappa > 0; use {instead}.")
 
 
 def _alpha(cir: CIR) -> float:

@@ -1,13 +1,12 @@
 """Stored paths."""
 
 import functools
-import operator
 from collections.abc import Sequence
 from typing import Any, final, overload
 
 import numpy as np
 
-from stochproc._checks import Floats, frozen, reals
+from stochproc._checks import Floats, frozen, reals, shown
 from stochproc.results import plots
 from stochproc.results.block import Block
 from stochproc.results.knots import KnotStore
@@ -114,7 +113,7 @@ class Path:
             line, lower, upper = (x[0] for x in block.run._enclose(*(part[None] for part in z)))
             times = self.times[j] + elapsed
             return plots.Outline(times, line, times, lower, upper)
-        cuts = np.searchsorted(self.times, np.linspace(*self.times[[0, -1]], plots.N_COLUMNS))
+        cuts = self.times.searchsorted(np.linspace(self.times[0], self.times[-1], plots.N_COLUMNS))
         # The step across each cut stands alone, since a long one must not widen its neighbours.
         first = np.unique(np.clip(np.append(cuts - 1, cuts), 0, n - 1))
         times = self.times[np.column_stack([first, np.append(first[1:], n)])].ravel()
@@ -152,7 +151,9 @@ class Paths(Sequence[Path]):
     def __getitem__(self, index: int | slice) -> "Path | Paths":
         if isinstance(index, slice):
             return Paths(self._stores, self._indices[index], self.seed)
-        if not -len(self) <= operator.index(index) < len(self):
+        if not isinstance(index, int | np.integer):
+            raise TypeError(f"The index is {shown(index)}; pass a whole number or a slice.")
+        if not -len(self) <= index < len(self):
             raise IndexError(f"The index is {index}, but there are {len(self)} paths.")
         number = self._indices[index]
         store = int(np.searchsorted(self._firsts, number, side="right")) - 1
@@ -160,17 +161,18 @@ class Paths(Sequence[Path]):
 
     def __call__(self, t: Any, *, interpolate: bool = False) -> Floats:
         """Return every path at the times `t`, with shape ``(n_paths, *t.shape)``."""
-        return np.array([path(t, interpolate=interpolate) for path in self])
+        each = [path(t, interpolate=interpolate) for path in self]
+        return np.reshape(each, (len(self), *np.shape(t)))
 
     def bounds(self, t: Any) -> tuple[Floats, Floats]:
         """Return the lower and the upper bounds at the times `t`, each shaped as ``paths(t)``."""
-        both = np.array([path.bounds(t) for path in self])
+        both = np.reshape([path.bounds(t) for path in self], (len(self), 2, *np.shape(t)))
         return both[:, 0], both[:, 1]
 
     @property
     def error_bound(self) -> float:
         """The greatest `Path.error_bound`."""
-        return max(path.error_bound for path in self)
+        return max((path.error_bound for path in self), default=0.0)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each path inside its band, and return the axes."""
@@ -181,7 +183,7 @@ class Paths(Sequence[Path]):
         counts = np.concatenate([np.diff(store.offsets) - 1 for store in self._stores])
         return (
             f"Paths({len(self):,} of {run._chart.name} on [{run.t0:g}, {run.t_end:g}], "
-            f"{counts[self._indices].sum():,} steps in all)"
+            f"{counts[list(self._indices)].sum():,} steps in all)"
         )
 
 
