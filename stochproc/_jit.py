@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _ROOT = Path(__file__).parent.parent
@@ -66,6 +66,41 @@ NEXT = np.uintp(1)
 def indices(n: int) -> range:
     """Return ``range(n)``, unsigned. numba tests a signed index for being negative at each use."""
     return range(np.uintp(n))
+
+
+@inlined
+def as_float(word: Any) -> float:
+    return np.uint64(word).view(np.float64)
+
+
+@inlined
+def as_word(number: float) -> Any:
+    return np.float64(number).view(np.uint64)
+
+
+@inlined
+def greater(a: float, b: float) -> float:
+    """Return the greater number, or `b` if either is NaN. Unlike `max`, it is one instruction."""
+    return a if a > b else b
+
+
+@intrinsic
+def has_entries(context: Any, field: Any) -> Any:
+    """Whether `field` is an array and not one number. The compiler drops the other branch."""
+    is_array = isinstance(field, types.Array)
+    return types.boolean(field), lambda context, *_: context.get_constant(types.boolean, is_array)
+
+
+def entry(field: Any, i: Any, j: Any) -> Any:
+    """Return ``field[i, j]``, or `field` itself if it is one number."""
+    return field[i, j] if np.ndim(field) else field
+
+
+@overload(entry, jit_options={"_nrt": False, "forceinline": True}, strict=False)
+def _compile_entry(field: Any, i: Any, j: Any) -> Any:
+    if isinstance(field, types.Array):
+        return lambda field, i, j: field[i, j]
+    return lambda field, i, j: field
 
 
 @intrinsic

@@ -76,7 +76,7 @@ def paper_error_estimate(path: Path) -> Floats:
         d2 = 4 * _alpha(cir) * cir.sigma / 3 * np.exp(cir.kappa * horizon / 2)
         terms = r * (d1 + (d2 / start if _alpha(cir) else 0.0)) * block.durations[0]
     terms = np.where((start < (cir.sigma * r) ** 2) | np.isnan(terms), np.inf, terms)
-    return np.append(0.0, np.cumsum(np.where(block._arrays.band[0] == 0, terms, 0.0)))
+    return np.append(0.0, np.cumsum(np.where(block._steps._rows_of("_band")[0] == 0, terms, 0.0)))
 
 
 def paper_hitting_bounds(cir: CIR, *, x0: float, level: float, t: Any) -> tuple[Any, Any]:

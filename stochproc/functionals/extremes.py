@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from stochproc._checks import Floats
-from stochproc._jit import inlined, kernel
+from stochproc._jit import NEXT, entry, greater, indices, inlined, kernel
 from stochproc.functionals.base import Functional
 from stochproc.functionals.points import enclose
 from stochproc.results.block import Block, Run
@@ -24,13 +24,16 @@ class _Extreme(Functional):
         return np.repeat(self._sign * run._z0[:, None], 2, axis=1)
 
     def update(self, state: Floats, block: Block) -> Floats:
-        _raise_records(block.run._chart.model, block._arrays, self._sign, state)
-        return state
+        steps, records = block._arrays, state.T.copy()
+        scan = _scan_abreast if steps.is_abreast else _scan_in_turn
+        scan(block.run._chart.model, steps, self._sign, *records)
+        return records.T
 
     def finish(self, state: Floats, run: Run) -> Enclosure:
-        surely, possibly = run._chart.clip(self._sign * state.T)
+        # A knot may lie an ulp outside the box of the step that ends on it.
+        surely, possibly = run._chart.clip(self._sign * np.maximum.accumulate(state, axis=1).T)
         # The overshoot beyond the last knot is about uniform, so the midpoint leaves a bias of
-        # second order. But a path that comes near an end that it can reach nearly always gets there.
+        # second order. But a path near an end that it can reach nearly always gets there.
         end = run._chart.ends[self._sign > 0]
         value = np.where((possibly == end.z) & (end.dimension < 2), end.z, (surely + possibly) / 2)
         return enclose(run, value, np.minimum(surely, possibly), np.maximum(surely, possibly))
@@ -54,26 +57,31 @@ class Minimum(_Extreme):
 
 @inlined
 def _reach(model: Model, steps: StepArrays, sign: float, i: Any, j: Any) -> tuple[float, float]:
+    """Return how far a step surely and possibly gets."""
     low, high = hull(model, steps, i, j)
-    return sign * steps.knots[i, j + 1] - steps.error[i, j + 1], high if sign > 0 else -low
+    knot = sign * steps.knots[i, j + NEXT] - entry(steps.error, i, j + NEXT)
+    return knot, high if sign > 0 else -low
 
 
 @kernel
-def _raise_records(model: Model, steps: StepArrays, sign: float, records: Floats) -> None:
-    n_paths = np.uintp(len(records))
-    if steps.times.strides[0] < steps.times.strides[1]:  # Follow the order in memory.
-        for j in range(np.uintp(steps.radius.shape[1])):
-            for i in range(n_paths):
-                if j < steps.count[i]:
-                    surely, possibly = _reach(model, steps, sign, i, j)
-                    if possibly > records[i, 1] or surely > records[i, 0]:
-                        records[i, 0] = max(records[i, 0], surely)
-                        records[i, 1] = max(records[i, 1], possibly, surely)
-        return
-    for i in range(n_paths):
-        best_surely, best_possibly = records[i, 0], records[i, 1]
-        for j in range(np.uintp(steps.count[i])):
-            surely, possibly = _reach(model, steps, sign, i, j)
-            best_surely = surely if surely > best_surely else best_surely
-            best_possibly = possibly if possibly > best_possibly else best_possibly
-        records[i, 0], records[i, 1] = best_surely, max(best_possibly, best_surely)
+def _scan_in_turn(
+    model: Model, steps: StepArrays, sign: float, surely: Floats, possibly: Floats
+) -> None:
+    for i in indices(len(surely)):
+        best_knot, best_edge = surely[i], possibly[i]
+        for j in indices(steps.count[i]):
+            knot, edge = _reach(model, steps, sign, i, j)
+            best_knot, best_edge = greater(knot, best_knot), greater(edge, best_edge)
+        surely[i], possibly[i] = best_knot, best_edge
+
+
+@kernel
+def _scan_abreast(
+    model: Model, steps: StepArrays, sign: float, surely: Floats, possibly: Floats
+) -> None:
+    for j in indices(steps.times.shape[1] - 1):
+        for i in indices(len(surely)):
+            knot, edge = _reach(model, steps, sign, i, j)
+            handicap = 0.0 if np.intp(j) < steps.count[i] else np.inf
+            surely[i] = greater(knot - handicap, surely[i])
+            possibly[i] = greater(edge - handicap, possibly[i])

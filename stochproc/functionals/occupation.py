@@ -7,11 +7,18 @@ import attrs
 import numpy as np
 
 from stochproc._checks import Floats, real
-from stochproc._jit import inlined, kernel
+from stochproc._jit import NEXT, indices, inlined, kernel
 from stochproc.functionals.base import Functional
 from stochproc.results.block import Block, Run
 from stochproc.results.enclosure import Enclosure
-from stochproc.results.step_kernels import StepArrays, band_step, hull
+from stochproc.results.step_kernels import (
+    StepArrays,
+    band_side,
+    band_step,
+    flow_end,
+    hull,
+    own_radius,
+)
 from stochproc.steppers.band_kernels import share_below
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.kernels import Model, clip
@@ -61,14 +68,14 @@ def _unit_edge(chart: Chart, x: float) -> float:
 
 @kernel
 def _occupy(model: Model, steps: StepArrays, bottom: float, top: float, totals: Floats) -> None:
-    for i in range(len(totals)):
+    for i in indices(len(totals)):
         value, surely, possibly = totals[i, 0], totals[i, 1], totals[i, 2]
-        for j in range(steps.count[i]):
+        for j in indices(steps.count[i]):
             low, high = hull(model, steps, i, j)
             low, high = clip(model, low), clip(model, high)
             if high < bottom or low > top:
                 continue
-            duration, share = steps.times[i, j + 1] - steps.times[i, j], 1.0
+            duration, share = steps.times[i, j + NEXT] - steps.times[i, j], 1.0
             if bottom <= low and high <= top:
                 surely += duration
             elif high == bottom or low == top:
@@ -81,20 +88,20 @@ def _occupy(model: Model, steps: StepArrays, bottom: float, top: float, totals: 
 
 
 @inlined
-def _share_under(model: Model, steps: StepArrays, i: int, j: int, level: float) -> float:
+def _share_under(model: Model, steps: StepArrays, i: Any, j: Any, level: float) -> float:
     """Return the share of a step's expected time below a level, from its Green's function."""
     if level <= model.lowest or level >= model.highest:
         return 0.0 if level <= model.lowest else 1.0
-    if steps.band[i, j]:
+    if band_side(steps, i, j):
         end, dimension, start, top = band_step(model, steps, i, j)
         if dimension > 0:
             nearer = share_below(dimension, start, top, abs(level - end))
         else:
             nearer = 1.0 if abs(level - end) > start else 0.0
-        return nearer if steps.band[i, j] < 0 else 1 - nearer
+        return nearer if band_side(steps, i, j) < 0 else 1 - nearer
     # For Brownian motion in a box, Green's function is a triangle.
-    centre = (steps.knots[i, j] + steps.flowed[i, j]) / 2
-    half_width = steps.radius[i, j] - steps.error[i, j + 1]
+    centre = (steps.knots[i, j] + flow_end(steps, i, j)) / 2
+    half_width = own_radius(steps, i, j)
     if not abs(level - centre) < half_width:
         return 1.0 if level > centre else 0.0
     tail = (1 - abs(level - centre) / half_width) ** 2 / 2

@@ -68,6 +68,7 @@ class ValuesAt(Functional):
         # A time that is also the block's last is read again by the next block, which owns it.
         first = np.searchsorted(self._sorted, run._clock(block._steps.times[:, 0]))
         counts = np.searchsorted(self._sorted, run._clock(block._last("times")), "right") - first
+        counts[block._count == 0] = 0
         rows = np.repeat(np.arange(len(state)), counts)
         if len(rows):
             ranks = np.arange(len(rows)) + (first - np.cumsum(counts) + counts)[rows]

@@ -36,7 +36,7 @@ class BesselHitting(PassageTimeSampler):
     :param dimension: from 0.01 to 500.
     :param start: at least 0 and below 1.
 
-    >>> round(float(BesselHitting(dimension=3, start=0.5).cdf(0.15)), 6)
+    >>> round(float(sp.BesselHitting(dimension=3, start=0.5).cdf(0.15)), 6)
     0.393196
     """
 

@@ -42,7 +42,7 @@ class BrownianExit(PassageTimeSampler):
 
     Probabilities and exit-time quantiles have a relative error below 1e-12, far into both tails.
 
-    >>> round(float(BrownianExit().ppf(0.5)), 6)
+    >>> round(float(sp.BrownianExit().ppf(0.5)), 6)
     0.757496
     """
 

@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochproc._checks import Floats
-from stochproc._jit import inlined, kernel, multiply_add, subroutine
+from stochproc._jit import as_float, as_word, inlined, kernel, multiply_add, subroutine
 from stochproc.streams import Words, next_normal, next_uniform
 
 # A quantile table has a polynomial for each tail and each cell. The cells cut every octave of
 # the tail probability into equal parts, so that the float's own bits are the index.
 N_OCTAVES, CELL_BITS, N_COEFFICIENTS = 53, 4, 6
+# A Bessel cell may be split again into so many parts. It then holds minus the index of the first.
+N_PARTS = 8
 N_LEADS = 1024
 
 _MANTISSA = np.uint64(2**52 - 1)
@@ -28,19 +30,20 @@ _SHORT_TIME = 0.25
 
 
 @inlined
-def as_float(word: Any) -> float:
-    return np.uint64(word).view(np.float64)
-
-
-@inlined
-def as_word(number: float) -> Any:
-    return np.float64(number).view(np.uint64)
-
-
-@inlined
 def passage_time(table: Floats, bits: Any) -> float:
     """Turn a random word into a passage time, through a quantile table."""
     first, place = locate_quantile(bits)
+    return quantile_at(table, first, place)
+
+
+@inlined
+def hitting_time(table: Floats, bits: Any) -> float:
+    """Do the same through a table whose cells may be split."""
+    first, place = locate_quantile(bits)
+    while table[first] < 0:
+        part = int((place + 0.5) * N_PARTS)
+        first = np.uint64(part * N_COEFFICIENTS - table[first])
+        place = (place + 0.5) * N_PARTS - part - 0.5
     return quantile_at(table, first, place)
 
 

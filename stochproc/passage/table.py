@@ -11,10 +11,17 @@ from stochproc._checks import Floats, instance
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
 from stochproc.passage.brownian import BrownianExit
-from stochproc.passage.kernels import CELL_BITS, N_COEFFICIENTS, N_OCTAVES, fill_brownian_positions
+from stochproc.passage.kernels import (
+    CELL_BITS,
+    N_COEFFICIENTS,
+    N_OCTAVES,
+    N_PARTS,
+    fill_brownian_positions,
+)
 from stochproc.streams import Words, draw_uniforms
 
-_WORST_ERROR = 1e-6
+_SOUGHT_ERROR, _WORST_ERROR = 1e-11, 1e-6
+_MOST_CELLS = 2**12
 _NODES = -np.cos(np.pi * (np.arange(N_COEFFICIENTS) + 0.5) / N_COEFFICIENTS) / 2
 _CHECK = -0.5  # The error of interpolation at Chebyshev nodes peaks at the edge of a cell.
 
@@ -69,38 +76,61 @@ def tabulate(sampler: PassageTimeSampler) -> TabulatedLaw:
 
 
 def _tabulate(sampler: PassageTimeSampler) -> TabulatedLaw:
-    octave, part = np.divmod(np.arange(N_OCTAVES << CELL_BITS), 1 << CELL_BITS)
-    width = np.ldexp(1.0, octave - N_OCTAVES - 1 - CELL_BITS)[:, None]
-    middle = width * ((1 << CELL_BITS) + part[:, None] + 0.5)
-    probabilities = middle + width * np.append(_NODES, _CHECK)
-    tails = [np.asarray(tail(probabilities.ravel()), float) for tail in (sampler.ppf, sampler.isf)]
-    times = np.stack([tail.reshape(probabilities.shape) for tail in tails], axis=1)
-    name = type(sampler).__name__
-    if not (np.isfinite(times) & (times > 0)).all():
-        raise ValueError(
-            f"{name}.ppf or .isf gave {times[~(np.isfinite(times) & (times > 0))][0]}; both must "
-            "be finite and positive for probabilities from 2**-54 to 1/2."
-        )
-    nodes, check = times[..., :-1], times[..., -1]
-    # Summed in a fixed order, not by BLAS, so that every machine of a cluster gets the same bits.
-    rises = nodes - nodes[..., :1]
-    coefficients = sum(rises[..., [j]] * _lagrange(j) for j in range(N_COEFFICIENTS))
-    assert isinstance(coefficients, np.ndarray)
-    coefficients[..., 0] += nodes[..., 0]
-    miss = np.abs(polynomial.polyval(_CHECK, coefficients.transpose(2, 0, 1)) - check)
-    share = np.minimum(1.0, miss / (np.ptp(nodes, axis=2) + 1e-9 * check))
-    # Far in a tail a sampler may give only noise, through which a polynomial could turn negative.
-    swing = polynomial.polyval(0.5, np.abs(coefficients[..., 1:]).transpose(2, 0, 1)) / 2
-    is_wild = swing >= coefficients[..., 0]
-    coefficients[is_wild] = 0.0
-    coefficients[is_wild, 0], share[is_wild] = nodes[is_wild, N_COEFFICIENTS // 2], 1.0
-    error = float((share * width).max())
+    octave, part = np.divmod(np.arange(N_OCTAVES << CELL_BITS).repeat(2), 1 << CELL_BITS)
+    width = np.ldexp(1.0, octave - N_OCTAVES - 1 - CELL_BITS)
+    left, is_late = width * ((1 << CELL_BITS) + part), np.arange(len(part)) % 2 == 1
+    levels: list[Floats] = []
+    error = 0.0
+    while len(left):
+        cells, errors = _fit(sampler, left, width, is_late)
+        levels.append(cells)
+        n_cells = sum(map(len, levels))
+        # Only band steps can afford to look for parts. They need them at a small dimension, where
+        # a path hits at once or lingers at zero, and the quantile leaps between the two.
+        is_split = (errors > _SOUGHT_ERROR) & (sampler.law == "bessel_hitting")
+        if n_cells + N_PARTS * is_split.sum() > _MOST_CELLS:
+            is_split[:] = False
+        cells[is_split, 0] = -(n_cells + N_PARTS * np.arange(is_split.sum())) * N_COEFFICIENTS
+        error = max(error, float(errors[~is_split].max(initial=0.0)))
+        width = width[is_split] / N_PARTS
+        left = (left[is_split, None] + width[:, None] * np.arange(N_PARTS)).ravel()
+        width, is_late = width.repeat(N_PARTS), is_late[is_split].repeat(N_PARTS)
     if error > _WORST_ERROR:
         raise ValueError(
-            f"{name}.ppf is too rough to tabulate: the error in probability would be {error:.1g}, "
-            f"over the limit of {_WORST_ERROR:g}. Give it a smooth ppf, or only a smooth cdf."
+            f"{type(sampler).__name__}.ppf is too rough to tabulate: the error in probability "
+            f"would be {error:.1g}, over the limit of {_WORST_ERROR:g}. Give it a smooth ppf, or "
+            "only a smooth cdf."
         )
-    return TabulatedLaw(sampler, np.ascontiguousarray(coefficients).ravel(), error)
+    return TabulatedLaw(sampler, np.concatenate(levels).ravel(), error)
+
+
+def _fit(
+    sampler: PassageTimeSampler, left: Floats, width: Floats, is_late: NDArray[np.bool_]
+) -> tuple[Floats, Floats]:
+    """Return each cell's polynomial, and its error in probability."""
+    probabilities = left[:, None] + width[:, None] * (np.append(_NODES, _CHECK) + 0.5)
+    times = np.empty_like(probabilities)
+    for tail, chosen in ((sampler.ppf, ~is_late), (sampler.isf, is_late)):
+        if chosen.any():
+            times[chosen] = np.reshape(tail(probabilities[chosen].ravel()), (chosen.sum(), -1))
+    if not (is_time := np.isfinite(times) & (times > 0)).all():
+        raise ValueError(
+            f"{type(sampler).__name__}.ppf or .isf gave {times[~is_time][0]}; both must be finite "
+            "and positive for probabilities from 2**-54 to 1/2."
+        )
+    nodes, check = times[:, :-1], times[:, -1]
+    # Summed in a fixed order, not by BLAS, so that every machine of a cluster gets the same bits.
+    cells = np.zeros_like(nodes)
+    for j in range(N_COEFFICIENTS):
+        cells += (nodes[:, [j]] - nodes[:, :1]) * _lagrange(j)
+    cells[:, 0] += nodes[:, 0]
+    miss = np.abs(polynomial.polyval(_CHECK, cells.T) - check)
+    share = np.minimum(1.0, miss / (np.ptp(nodes, axis=1) + 1e-9 * check))
+    # Far in a tail a sampler may give only noise, through which a polynomial could turn negative.
+    is_wild = polynomial.polyval(0.5, np.abs(cells[:, 1:]).T) / 2 >= cells[:, 0]
+    cells[is_wild] = 0.0
+    cells[is_wild, 0], share[is_wild] = nodes[is_wild, N_COEFFICIENTS // 2], 1.0
+    return cells, share * width
 
 
 def _lagrange(j: int) -> Floats:

@@ -47,7 +47,10 @@ class Run:
     def _states(self, z: Floats) -> Floats:
         """Map unit coordinates that have a row for each path. The start maps back exactly."""
         by_row = (slice(None),) + (None,) * (z.ndim - 1)
-        return np.where(z == self._z0[by_row], self.x0[by_row], self._chart.states(z))
+        states = self._chart.states(z)
+        if (is_start := z == self._z0[by_row]).any():
+            np.copyto(states, self.x0[by_row], where=is_start)
+        return states
 
     def _enclose(self, z: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
         """Map a value and its bounds, keeping their order against rounding."""
@@ -58,8 +61,8 @@ class Run:
     def _check_finite(self, *bounds: Floats) -> None:
         if not all(np.isfinite(bound).all() for bound in bounds):
             raise OverflowError(
-                f"The bound on a path of {self._chart.name} reaches an infinite state. Take shorter "
-                "steps or an earlier t_end, or use ExactStepper with an rtol."
+                f"The bound on a path of {self._chart.name} reaches an infinite state. Take "
+                "shorter steps or an earlier t_end, or use ExactStepper with an rtol."
             )
 
     def _clock(self, elapsed: Floats) -> Floats:
@@ -82,6 +85,7 @@ class Block:
     def __init__(self, run: Run, steps: Steps) -> None:
         assert steps._count is not None
         self.run, self._steps, self._count = run, steps, steps._count
+        self._lasts: dict[str, Floats] = {}
 
     @functools.cached_property
     def times(self) -> Floats:
@@ -118,27 +122,32 @@ class Block:
         """Sure upper bounds on the true path throughout each step, ``(n, K)``."""
         return self._step_bounds[1]
 
+    @property
+    def _is_held(self) -> bool:
+        return type(self.run._stepper).flow is Stepper.flow
+
+    @functools.cached_property
+    def _flowed(self) -> Floats:
+        """Where the flow ends each step."""
+        run, steps = self.run, self._steps
+        if self._is_held or steps.flowed is not None:
+            return steps._rows_of("flowed")
+        # A stored path does not keep its flows.
+        elapsed = np.where(steps._rows_of("_band") == 0, self.durations, 0.0)
+        flows = run._stepper.flow(run._setup, steps.knots[:, :-1].ravel(), elapsed.ravel())
+        return np.array(flows, float).reshape(elapsed.shape)
+
     @functools.cached_property
     def _arrays(self) -> StepArrays:
-        run, steps = self.run, self._steps
-        radius, error, band = map(steps._rows_of, ("radius", "error", "_band"))
-        is_held, flowed = type(run._stepper).flow is Stepper.flow, steps.flowed
-        if is_held:
-            flowed = steps.knots
-        elif flowed is None:  # A stored path does not keep its flows.
-            elapsed = np.where(band == 0, self.durations, 0.0).ravel()
-            flows = run._stepper.flow(run._setup, steps.knots[:, :-1].ravel(), elapsed)
-            flowed = np.array(flows, float).reshape(radius.shape)
-        lower, upper = run._chart.ends
+        steps, (lower, upper) = self._steps, self.run._chart.ends
         return StepArrays(
             steps.times,
             steps.knots,
-            flowed,
-            radius,
-            error,
-            band,
+            0.0 if self._is_held else self._flowed,
+            steps.radius,
+            steps.error,
+            steps._band,
             self._count,
-            is_held,
             (float(lower.dimension), float(upper.dimension)),
         )
 
@@ -151,7 +160,12 @@ class Block:
         return np.where(is_real, array, self._last(name)[:, None])
 
     def _last(self, name: str) -> Floats:
-        return self._steps._rows_of(name)[np.arange(len(self._count)), self._count]
+        """Return a field at each row's last knot."""
+        if name not in self._lasts:
+            field, n = getattr(self._steps, name), len(self._count)
+            is_array = isinstance(field, np.ndarray)
+            self._lasts[name] = field[np.arange(n), self._count] if is_array else np.full(n, field)
+        return self._lasts[name]
 
     @functools.cached_property
     def _knot_bounds(self) -> tuple[Floats, Floats]:
@@ -162,7 +176,7 @@ class Block:
     @functools.cached_property
     def _hulls(self) -> tuple[Floats, Floats]:
         """Bounds on the whole of each step, in unit coordinates."""
-        low, high = np.empty((2, *self._arrays.radius.shape))
+        low, high = np.empty((2, len(self._count), self._steps.times.shape[1] - 1))
         fill_hulls(self.run._chart.model, self._arrays, low, high)
         return low, high
 
@@ -178,7 +192,7 @@ class Block:
         """Return the path and its bounds in unit coordinates, `elapsed` into step j of each row."""
         run, arrays = self.run, self._arrays
         start, stop = arrays.knots[rows, j], arrays.knots[rows, j + 1]
-        radius, band = arrays.radius[rows, j], arrays.band[rows, j]
+        radius, band = (self._steps._rows_of(name)[rows, j] for name in ("radius", "_band"))
         flow_time = np.where(band == 0, elapsed, 0.0)
         centre = np.asarray(run._stepper.flow(run._setup, start, flow_time), float)
         low, high = centre - radius, centre + radius
@@ -188,7 +202,7 @@ class Block:
         if interpolate:
             duration = arrays.times[rows, j + 1] - arrays.times[rows, j]
             share = np.divide(elapsed, duration, out=np.zeros_like(elapsed), where=duration > 0)
-            jump = stop - np.where(band == 0, arrays.flowed[rows, j], start)
+            jump = stop - np.where(band == 0, self._flowed[rows, j], start)
             centre = np.clip(np.where(band == 0, centre, start) + share * jump, low, high)
         return centre, low, high
 
@@ -198,7 +212,7 @@ class Block:
         """Return the path and its bounds in unit coordinates, at times within the given rows."""
         run, arrays = self.run, self._arrays
         j = np.empty(len(t), np.intp)
-        _locate(arrays, run.t0, rows, t, j)
+        _locate(arrays.times, self._count, run.t0, rows, t, j)
         opening, closing = arrays.times[rows, j], arrays.times[rows, j + 1]
         elapsed = np.clip((t - run.t0) - opening, 0.0, closing - opening)
         z, low, high = self._sample(rows, j, elapsed, interpolate)
@@ -206,7 +220,8 @@ class Block:
         is_first, is_last = t == run.t0, t == run.t_end
         last = self._count[rows]
         knot = np.where(is_first, run._z0[rows], arrays.knots[rows, last])
-        error, is_end = np.where(is_first, 0.0, arrays.error[rows, last]), is_first | is_last
+        error = np.where(is_first, 0.0, self._steps._rows_of("error")[rows, last])
+        is_end = is_first | is_last
         return (
             np.where(is_end, knot, z),
             np.where(is_end, knot - error, low),
@@ -215,13 +230,13 @@ class Block:
 
 
 @kernel
-def _locate(steps: StepArrays, t0: float, rows: Indices, t: Floats, out: Indices) -> None:
+def _locate(
+    times: Floats, count: Indices, t0: float, rows: Indices, t: Floats, out: Indices
+) -> None:
     """Find the last step of each row that starts no later than its time."""
     for k in range(len(t)):
-        low, high = 0, steps.count[rows[k]]
+        low, high = 0, count[rows[k]]
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (
-                (middle, high) if t0 + steps.times[rows[k], middle] <= t[k] else (low, middle)
-            )
+            low, high = (middle, high) if t0 + times[rows[k], middle] <= t[k] else (low, middle)
         out[k] = low

@@ -65,18 +65,19 @@ class Path:
     @functools.cached_property
     def error_bound(self) -> float:
         """The most by which the true path can ever differ from ``path(t)``."""
-        block, arrays = self._block, self._block._arrays
-        start, flowed, in_band = block.values[0, :-1], arrays.flowed[0], arrays.band[0] != 0
+        block = self._block
+        radius, band = (block._steps._rows_of(name)[0] for name in ("radius", "_band"))
+        start, flowed, in_band = block.values[0, :-1], block._flowed[0], band != 0
         least = most = start
-        if not arrays.is_held or in_band.any():
+        if not block._is_held or in_band.any():
             j = np.flatnonzero(in_band)
             flowed = flowed[: self.n_steps].copy()
             flowed[j] = block._sample(np.zeros_like(j), j, np.zeros(len(j)))[0]
             later = block.run._states(flowed[None])[0]
             least, most = np.minimum(start, later), np.maximum(start, later)
         errors = np.maximum(block.upper[0] - least, most - block.lower[0])
-        if not arrays.is_held:  # A fast flow makes the hull far wider than the band around it.
-            local = arrays.radius[0] * block.run._chart.diffusion_bounds(*block._hulls)[0]
+        if not block._is_held:  # A fast flow makes the hull far wider than the band around it.
+            local = radius * block.run._chart.diffusion_bounds(*block._hulls)[0]
             errors = np.where(in_band, errors, np.minimum(errors, local + np.spacing(abs(start))))
         return float(errors.max())
 
@@ -106,7 +107,7 @@ class Path:
     def _outline(self) -> plots.Outline:
         block, n = self._block, self.n_steps
         if n <= plots.N_COLUMNS:
-            n_points = 2 if block._arrays.is_held else max(2, plots.N_COLUMNS // n)
+            n_points = 2 if block._is_held else max(2, plots.N_COLUMNS // n)
             j = np.repeat(np.arange(n), n_points)
             elapsed = np.outer(block.durations[0], np.linspace(0, 1, n_points)).ravel()
             z = block._sample(np.zeros_like(j), j, elapsed)

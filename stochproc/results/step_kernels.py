@@ -6,46 +6,67 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochproc._checks import Floats
-from stochproc._jit import inlined, kernel
+from stochproc._jit import NEXT, entry, has_entries, indices, inlined, kernel
 from stochproc.steppers.band_kernels import typical_distance
 from stochproc.transforms.kernels import Model
 
 
 class StepArrays(NamedTuple):
-    """`Steps` with every field an array. If the flow is held, `flowed` is `knots`."""
+    """`Steps` as kernels read them. A field that is one number is compiled as a constant."""
 
     times: Floats
     knots: Floats
-    flowed: Floats
-    radius: Floats
-    error: Floats
-    band: NDArray[np.int8]
+    flowed: Any
+    """One number, of no meaning, if the path is held between knots."""
+    radius: Any
+    error: Any
+    band: Any
     count: NDArray[np.intp]
-    is_held: bool
     dimensions: tuple[float, float]
+
+    @property
+    def is_abreast(self) -> bool:
+        """Whether neighbours in memory belong to neighbouring paths, not to one path."""
+        return not self.times.flags.c_contiguous and self.times.flags.f_contiguous
+
+
+@inlined
+def band_side(steps: StepArrays, i: Any, j: Any) -> int:
+    """Return -1 or +1 for a band step at the lower or upper end, and otherwise 0."""
+    return entry(steps.band, i, j) if has_entries(steps.band) else 0
+
+
+@inlined
+def flow_end(steps: StepArrays, i: Any, j: Any) -> float:
+    return entry(steps.flowed, i, j) if has_entries(steps.flowed) else steps.knots[i, j]
+
+
+@inlined
+def own_radius(steps: StepArrays, i: Any, j: Any) -> float:
+    """Return a step's radius less the error that it inherits."""
+    return entry(steps.radius, i, j) - entry(steps.error, i, j + NEXT)
 
 
 @inlined
 def hull(model: Model, steps: StepArrays, i: Any, j: Any) -> tuple[float, float]:
     """Return bounds that hold throughout a step. They may reach outside the domain."""
-    radius, band = steps.radius[i, j], steps.band[i, j]
-    if band:
-        if band < 0:
+    radius, side = entry(steps.radius, i, j), band_side(steps, i, j)
+    if side:
+        if side < 0:
             return model.lowest, model.lowest + radius
         return model.highest - radius, model.highest
-    start, flowed = steps.knots[i, j], steps.flowed[i, j]
-    if start < flowed:
-        return start - radius, flowed + radius
-    return flowed - radius, start + radius
+    start, flowed = steps.knots[i, j], flow_end(steps, i, j)
+    low, high = start if start < flowed else flowed, start if start > flowed else flowed
+    return low - radius, high + radius
 
 
 @inlined
 def band_step(model: Model, steps: StepArrays, i: Any, j: Any) -> tuple[float, float, float, float]:
     """Return a band step's end, its dimension, and the distances of its start and its top."""
-    is_lower = steps.band[i, j] < 0
+    is_lower = band_side(steps, i, j) < 0
     end = model.lowest if is_lower else model.highest
     dimension = steps.dimensions[0] if is_lower else steps.dimensions[1]
-    return end, dimension, abs(steps.knots[i, j] - end), steps.radius[i, j] - steps.error[i, j + 1]
+    return end, dimension, abs(steps.knots[i, j] - end), own_radius(steps, i, j)
 
 
 @inlined
@@ -53,18 +74,17 @@ def band_hold(model: Model, steps: StepArrays, i: Any, j: Any) -> float:
     """Return the one value that best stands for a band step."""
     end, dimension, start, top = band_step(model, steps, i, j)
     distance = typical_distance(dimension, start, top) if dimension > 0 else start
-    return end - steps.band[i, j] * distance
+    return end - band_side(steps, i, j) * distance
 
 
 @kernel
 def fill_hulls(model: Model, steps: StepArrays, low: Floats, high: Floats) -> None:
-    for i in range(low.shape[0]):
+    for i in indices(low.shape[0]):
         last = steps.count[i]
-        for j in range(last):
+        for j in indices(last):
             low[i, j], high[i, j] = hull(model, steps, i, j)
-        for j in range(last, low.shape[1]):
-            knot, error = steps.knots[i, last], steps.error[i, last]
-            low[i, j], high[i, j] = knot - error, knot + error
+        knot, error = steps.knots[i, last], entry(steps.error, i, last)
+        low[i, last:], high[i, last:] = knot - error, knot + error
 
 
 @kernel
@@ -73,6 +93,7 @@ def fill_holds(
 ) -> None:
     """Overwrite the entries that fall in band steps."""
     for k in range(len(rows)):
-        if steps.band[rows[k], j[k]]:
-            centre[k] = band_hold(model, steps, rows[k], j[k])
-            low[k], high[k] = hull(model, steps, rows[k], j[k])
+        row, step = np.uintp(rows[k]), np.uintp(j[k])
+        if band_side(steps, row, step):
+            centre[k] = band_hold(model, steps, row, step)
+            low[k], high[k] = hull(model, steps, row, step)

@@ -16,7 +16,7 @@ from stochproc.streams import Words, open_streams
 
 # A block is long enough that Python's share is small, and short enough to stay in cache.
 _BLOCK_STEPS = 2**17
-_SHORTEST, _USUAL, _LONGEST = 16, 2048, 2**15
+_SHORTEST, _USUAL, _LONGEST = 16, 512, 2**15
 
 
 class Consumer(abc.ABC):

@@ -45,7 +45,7 @@ class BandLaws:
         sampler = check_role(name, self.factory(*asked.values()), "bessel_hitting")
         if any(getattr(sampler, field, value) != value for field, value in asked.items()):
             raise ValueError(
-                f"{name} gave {sampler!r}; it must use the dimension and the start that it is given."
+                f"{name} gave {sampler!r}; it must use the dimension and start that it is given."
             )
         return sampler
 

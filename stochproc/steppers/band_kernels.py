@@ -10,7 +10,7 @@ import math
 
 from stochproc._checks import Floats
 from stochproc._jit import inlined
-from stochproc.passage.kernels import passage_time
+from stochproc.passage.kernels import hitting_time
 from stochproc.streams import Words, next_bits
 
 # A start below this share of the height is as good as 0: the laws depend on its square.
@@ -29,7 +29,7 @@ def draw_rung(
     table: Floats, top: float, rate: float, streams: Words, i: int
 ) -> tuple[float, float]:
     """Return a rung's duration, and the distance from the end at which it finishes."""
-    bessel_time = top * top * passage_time(table, next_bits(streams, i))
+    bessel_time = top * top * hitting_time(table, next_bits(streams, i))
     stretch = 2 * rate * bessel_time
     if stretch < 1e-17:
         return bessel_time, top

@@ -34,8 +34,10 @@ WALKER = np.dtype(
         ("ring_factor", float),
         ("log_ceiling", float),
         ("sure_leads", np.int64),  # An exit whose acceptance lead is below this is accepted.
-        # The excursion that is not yet recorded: -1 or +1 for its side, and its greatest distance.
-        ("side", np.int64),
+        # How many regions in a row met a stretch that has no table, and how far the next may reach.
+        ("n_retreats", np.int64),
+        ("reach", float),
+        # The greatest distance from the end on the excursion that is not yet recorded.
         ("top", float),
         # A proposal that waits for its position, which is to be drawn at the time `position`.
         ("law", np.int64),
@@ -102,6 +104,8 @@ def plan_region(model: Model, rule: Rule, walls: Any, walker: Any, is_free: bool
         walker.low = walker.high = z
         return NEEDS_CELLS
     room, clearance = _room(walls, z)
+    if walker.n_retreats:
+        room, clearance = min(room, walker.reach), min(clearance, walker.reach)
     radius = min(room, drift_radius(drift, slope), 3 * math.sqrt(rule.horizon))
     size = 0.0
     if not is_free:
@@ -136,7 +140,7 @@ def plan_region(model: Model, rule: Rule, walls: Any, walker: Any, is_free: bool
             span = (_PLANNING_COST * span / loss) ** (1 / 3) if loss <= 0.5 else span / 3
         else:
             radius /= 2
-    walker.radius = fit
+    walker.radius, walker.n_retreats = fit, 0
     walker.low, walker.high = z - span * radius, z + span * radius
     rise = steepest * fit
     if not span:

@@ -222,7 +222,7 @@ class DossSussmann(Stepper):
                 f"one step needs over a million substeps; lower radius from {self.radius:g}."
             )
         return ValueError(
-            f"Near x = {x:g} the bound of DossSussmann has grown past ten million radii, because "
+            f"Near x = {x:g} the bound of DossSussmann has grown to thousands of radii, because "
             f"the drift of {chart.name} drives nearby paths apart; use ExactStepper."
         )
 

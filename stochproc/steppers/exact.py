@@ -15,11 +15,12 @@ from stochproc.steppers.batch import Batch, Course, Setup
 from stochproc.steppers.exact_kernels import EXIT_LAW, Record, start_walkers, walk
 from stochproc.steppers.pilot import estimate_steps
 from stochproc.steppers.steps import Steps
-from stochproc.steppers.walls import BAND, LAND, SINK, build_walls
+from stochproc.steppers.walls import LAND, SINK, build_walls
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import Behaviour, End
 
 _NO_TABLE = np.empty(0)
+_MOST_RETREATS = 6
 
 
 class _Plan(NamedTuple):
@@ -81,11 +82,11 @@ class ExactStepper(Stepper):
     def expected_steps(self, course: Course, z0: Floats) -> float:
         chart = course.setup._chart
         for wall, end in zip(course.plan.walls, chart.ends, strict=True):
-            has_band = wall["kind"] == BAND and wall["height"] > 0
-            if not (has_band or wall["kind"] in (LAND, SINK)) and (z0 == end.z).any():
+            has_step = wall["height"] > 0 or wall["kind"] in (LAND, SINK)
+            if not has_step and (z0 == end.z).any():
                 raise ValueError(
                     f"x0 is {end.x:g}, an end of {chart.name} from which ExactStepper has no step: "
-                    "that needs a drift a/z + O(z) of dimension at most 500, and a positive tol. "
+                    "that needs a dimension of at most 10,000 there, and a positive tol. "
                     "Start inside the domain."
                 )
         return estimate_steps(chart, *course.plan, z0)[0]
@@ -120,13 +121,18 @@ class ExactStepper(Stepper):
         )
         record.times[:, 0], record.knots[:, 0] = batch.time, batch.z
         (rule, walls), setup, walkers = batch.course.plan, batch.course.setup, batch.memory
-        rows = np.arange(n)
-        while len(rows):
+        status = walkers["status"]
+        rows = np.flatnonzero(status == boxes.READY)
+        while True:
             tables = _tables(setup, walls)
             walk(setup._chart.model, rule, walls, tables, walkers, batch._streams, rows, record)
-            rows = rows[walkers["status"][rows] != boxes.READY]
-            if len(rows):
-                self._serve(batch, rows)
+            rows = np.flatnonzero(status != boxes.READY)
+            # A call for positions is dear however few it draws, so paths wait for company.
+            if len(rows) < n / 2 and record.count.max() == length:
+                rows = rows[status[rows] != boxes.NEEDS_POSITION]
+            if not len(rows):
+                break
+            self._serve(batch, rows)
         return Steps(
             times=record.times,
             knots=record.knots,
@@ -143,8 +149,7 @@ class ExactStepper(Stepper):
             raise self._failure(setup._chart, walkers[row], batch.course.is_passage)
         walkers["status"][rows] = boxes.READY
         for row in rows[status == boxes.NEEDS_CELLS]:
-            setup._chart.cover(walkers["low"][row], walkers["high"][row])
-            walkers["low"][row] = math.inf
+            _cover(setup._chart, walkers[row])
         for index in np.unique(laws[status != boxes.NEEDS_CELLS]):
             law = _law(setup, walls, int(index))
             waiting = rows[(status == boxes.NEEDS_POSITION) & (laws == index)]
@@ -169,6 +174,18 @@ class ExactStepper(Stepper):
             f"At x = {x:g} a step of {chart.name} would be lost in the rounding of the state: "
             f"{tolerance}if the drift swamps the noise there, use DossSussmann."
         )
+
+
+def _cover(chart: Chart, walker: Any) -> None:
+    """Grow the table under a region. If that cannot be done, the walker tries a narrower one."""
+    low, high = walker["low"], walker["high"]
+    try:
+        chart.cover(low, high)
+    except ValueError:
+        if low == high or walker["n_retreats"] == _MOST_RETREATS:
+            raise
+        walker["reach"], walker["n_retreats"] = (high - low) / 16, walker["n_retreats"] + 1
+    walker["low"] = math.inf
 
 
 def _law(setup: Setup, walls: NDArray[Any], index: int) -> TabulatedLaw:

@@ -30,7 +30,7 @@ from stochproc.steppers.boxes import (
     Rule,
     plan_region,
 )
-from stochproc.steppers.walls import BAND, LAND, SINK
+from stochproc.steppers.walls import BAND, LAND, REBOUND, SINK
 from stochproc.streams import Words, next_bits, next_exponential, next_uniform, xoshiro
 from stochproc.transforms.kernels import Model, drift_at, drift_integral
 
@@ -109,8 +109,8 @@ def _take_turn(
         walker.time = rule.horizon
         _write(record, i, walker, 0.0, 0)
         return
-    elif is_near and distance < _escape_distance(wall, walker.time):
-        top = _escape_distance(wall, walker.time)
+    elif is_near and distance < _escape_distance(rule, wall, walker.time):
+        top = _escape_distance(rule, wall, walker.time)
         escapes = next_uniform(streams, i) < (distance / top) ** (2 - wall.dimension)
         walker.z = wall.z + wall.inward * top * escapes
     else:
@@ -148,8 +148,10 @@ def _extend_excursion(
 
 
 @inlined
-def _escape_distance(wall: Any, time: float) -> float:
-    """Below this distance from a sink, the time to leave is lost in rounding, or z is."""
+def _escape_distance(rule: Rule, wall: Any, time: float) -> float:
+    """Below this distance from an end, the time to leave is lost in rounding, or z is."""
+    if wall.kind == REBOUND:  # Such a path goes on, so its times will grow.
+        time += 1e-12 * min(rule.horizon, wall.height * wall.height)
     lost = min(2.0**-27 * math.sqrt(time), 1e-5 * wall.height)
     # A power of two, so that a path put back at this distance is not rounded to just inside it.
     return math.ldexp(0.5, math.frexp(max(lost, 2.0**-40 * abs(wall.z), 1e-140))[1])

@@ -164,7 +164,7 @@ def table_step(
 @subroutine
 def _survey(model: Model, lane: Any, z: float, error: float, reach: float) -> int:
     """Bound the slope wherever the true path can be, for z and the error near what they are."""
-    if error > 2.0**24 * reach:
+    if error > 2.0**12 * reach + abs(z) / 4:
         return UNBOUNDED
     width, cap = max(lane.width, reach / 2), 1.25 * (error + reach) - reach
     low, high = clip(model, z - width - cap - reach), clip(model, z + width + cap + reach)

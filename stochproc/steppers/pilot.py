@@ -8,7 +8,7 @@ import numpy as np
 from stochproc._checks import Floats
 from stochproc._jit import inlined, kernel
 from stochproc.steppers.boxes import DRIFT_CAP, Rule, drift_radius
-from stochproc.steppers.walls import AVOID, BAND
+from stochproc.steppers.walls import BAND, LAND, REBOUND, SINK
 from stochproc.streams import Words, next_normal, open_streams, stream_key
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.kernels import Model, diffusion_at, drift_at, state_at
@@ -85,14 +85,14 @@ def _leave_ends(
     """Cross a band in its mean time, mirror an overshoot, and stop at a wall that absorbs."""
     for wall in walls:
         distance = wall.inward * (z - wall.z)
-        if wall.kind == BAND and distance < wall.height / 2:
+        if wall.kind in (BAND, REBOUND) and distance < wall.height / 2 and wall.height:
             wait = wall.height**2 / wall.dimension
             # A path whose mean reversion holds it inside the band costs next to nothing.
             is_trapped = wall.rate * wall.height**2 > 4 * wall.dimension + 10
             time, total = horizon if is_trapped else time + wait, total + 1
             z = wall.z + wall.inward * wall.height
-        elif wall.kind == AVOID and distance < 0:
-            z = wall.z - wall.inward * distance
-        elif distance <= wall.height / 2:
+        elif wall.kind in (LAND, SINK) and distance <= wall.height / 2:
             time = horizon
+        elif distance < 0:
+            z = wall.z - wall.inward * distance
     return z, time, total

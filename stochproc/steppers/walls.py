@@ -21,6 +21,8 @@ SINK = 2
 """A singular absorbing end: steps shrink until their time is lost in rounding."""
 BAND = 3
 """Band steps take over near it."""
+REBOUND = 4
+"""Never reached, but approached as a sink is. A path that is all but there is put back."""
 
 WALL = np.dtype(
     [
@@ -45,6 +47,8 @@ WALL = np.dtype(
 _PROBES = np.linspace(0.0, 1.0, 65)
 # About how many rungs cost as much as one position, which is drawn outside the kernel.
 _POSITION_COST = 50.0
+# Leaving an end takes about as many steps as its dimension for each doubling of the distance.
+_STRONGEST_REBOUND = 1e4
 
 
 def build_walls(course: Course, tolerated: Callable[[End, float], float]) -> NDArray[Any]:
@@ -59,7 +63,7 @@ def build_walls(course: Course, tolerated: Callable[[End, float], float]) -> NDA
             continue
         is_level = math.isfinite(levels[side])
         wall["kind"] = _kind(chart.name, side, end, is_level)
-        if wall["kind"] not in (SINK, BAND):
+        if wall["kind"] not in (SINK, BAND, REBOUND):
             continue
         height = min(
             end.zone, abs(levels[1 - side] - end.z), abs(chart.ends[1 - side].z - end.z) / 2
@@ -67,16 +71,25 @@ def build_walls(course: Course, tolerated: Callable[[End, float], float]) -> NDA
         if course.setup.band is not None:
             height = min(height, course.setup.band.height)
         if course.is_passage:
-            # A path that ends in a band needs a dear position, and a high dimension hardly needs
-            # the band.
-            height = min(height, math.sqrt(course.horizon) / (4 if end.dimension < 2.5 else 16))
-            height = min(height, 1.0) if math.isinf(height) else height
+            height = min(height, _passage_height(end.dimension, course.horizon))
         else:
             height = min(height, tolerated(end, inward))
+        if wall["kind"] == REBOUND:  # Ordinary steps say more, so few are merged.
+            height /= 64
         wall["height"] = height
         if wall["kind"] == BAND and height > 0:
             _fill_band(wall, end)
     return walls
+
+
+def _passage_height(dimension: float, horizon: float) -> float:
+    """Weigh the dear position of a path that ends in a band against the steps that it saves.
+
+    They are many where paths linger near the end, and where a strong repulsion makes them short.
+    """
+    if dimension >= 20:
+        return min(4 * math.sqrt(dimension * horizon), 1e100)
+    return math.sqrt(horizon) / (4 if dimension < 2.5 else 16) if math.isfinite(horizon) else 1e100
 
 
 def _kind(name: str, side: int, end: End, is_level: bool) -> int:
@@ -90,14 +103,14 @@ def _kind(name: str, side: int, end: End, is_level: bool) -> int:
     if end.is_bessel_like and is_in_range:
         return BAND
     if end.behaviour is Behaviour.UNREACHED:
-        return AVOID
+        return REBOUND if end.dimension <= _STRONGEST_REBOUND else AVOID
     place = f"{name} reflects at its {SIDE_NAMES[side]} end, x = {end.x:g},"
     if end.is_bessel_like:
         raise ValueError(
             f"{place} with dimension {end.dimension:.3g}, and band steps need at least "
             f"{SMALLEST_DIMENSION}. Raise the drift there, or make the end absorbing."
         )
-    way_out = "Use DossSussmann, or make" if end.dimension >= 1 else "Make"
+    way_out = "DossSussmann has one; or make" if end.dimension >= 1 else "Make"
     raise ValueError(
         f"{place} where its drift in unit coordinates is not a/z + O(z), as it is at a square-root "
         f"end or at a wall with no drift. ExactStepper has no step for such a reflecting end. "

@@ -60,6 +60,17 @@ def _polynomial(rows: Floats, cell: int, first: int, t: float) -> tuple[float, f
 
 
 @inlined
+def _value(rows: Floats, cell: int, first: int, t: float) -> float:
+    """Return a polynomial alone. Its even and odd terms are summed side by side, for speed."""
+    row, square = rows[np.uintp(cell)], t * t
+    even, odd = row[first + N_TERMS - 2], row[first + N_TERMS - 1]
+    for power in range(N_TERMS - 4, -1, -2):
+        even = multiply_add(even, square, row[first + power])
+        odd = multiply_add(odd, square, row[first + power + 1])
+    return multiply_add(odd, t, even)
+
+
+@inlined
 def _raised(t: float, power: float) -> float:
     """Return ``|t|**power``, quickly for the usual powers."""
     if power == 2:
@@ -80,7 +91,7 @@ def _pole_terms(rows: Floats, cell: int, z: float) -> tuple[float, float]:
 @inlined
 def cell_state(rows: Floats, cell: int, z: float) -> float:
     kind, t = rows[np.uintp(cell), KIND], _place(rows, cell, z)
-    rise = _polynomial(rows, cell, STATE, t)[0]
+    rise = _value(rows, cell, STATE, t)
     if kind != PLAIN:
         rise *= math.nan if kind == MISSING else _raised(t, rows[cell, POWER])
     return rows[np.uintp(cell), OFFSET] + rise
@@ -91,7 +102,8 @@ def cell_drift(rows: Floats, cell: int, z: float) -> tuple[float, float]:
     """Return the drift and its slope."""
     if rows[np.uintp(cell), KIND] == MISSING:
         return math.nan, math.nan
-    value, slope, _ = _polynomial(rows, cell, DRIFT, _place(rows, cell, z))
+    t = _place(rows, cell, z)
+    value, slope = _value(rows, cell, DRIFT, t), _polynomial(rows, cell, DRIFT, t)[1]
     pull, pull_slope = _pole_terms(rows, cell, z)
     return value + pull, slope * rows[np.uintp(cell), SCALE] + pull_slope
 

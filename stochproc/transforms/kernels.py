@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from stochproc._checks import Floats
-from stochproc._jit import inlined, kernel, subroutine
+from stochproc._jit import as_word, inlined, kernel, subroutine
 from stochproc.transforms.cell_kernels import (
     cell_diffusion,
     cell_drift,
@@ -17,6 +19,8 @@ from stochproc.transforms.cell_kernels import (
 
 # How the state depends on z: offset + scale z, (scale z)**2, (scale z)**power, exp(scale z).
 LINE, SQUARE, POWER, EXPONENTIAL, TABLE = range(5)
+
+_MEMO_BITS, _HASH_FACTOR = 8, np.uint64(0xD6E8FEB86659FD93)
 
 
 class Model(NamedTuple):
@@ -67,6 +71,30 @@ def shaped_state(model: Model, shape: int, z: float, cell: int) -> tuple[float, 
 @subroutine
 def state_at(model: Model, z: float) -> float:
     return shaped_state(model, model.shape, z, 0)[0]
+
+
+StateReader = tuple[Model, int, Floats]
+"""A model, a constant that is its shape or else TABLE, and a memo from `new_memo`."""
+
+
+def new_memo() -> Floats:
+    """Return room for some pairs of z and state, and in the last row for a cell to try first."""
+    memo = np.full((2**_MEMO_BITS + 1, 2), np.nan)
+    memo[-1] = 0
+    return memo
+
+
+@inlined
+def read_state(reader: StateReader, z: float) -> float:
+    """Return the state at z. Dear ones are remembered, as exact steps revisit the same points."""
+    model, shape, memo = reader
+    if shape != TABLE:
+        return shaped_state(model, shape, z, 0)[0]
+    slot = (as_word(z) * _HASH_FACTOR) >> np.uint64(64 - _MEMO_BITS)
+    if memo[slot, 0] != z:
+        state, cell = shaped_state(model, model.shape, z, int(memo[2**_MEMO_BITS, 0]))
+        memo[slot, 0], memo[slot, 1], memo[2**_MEMO_BITS, 0] = z, state, cell
+    return memo[slot, 1]
 
 
 @subroutine
