@@ -101,10 +101,10 @@ def test_a_defect_beyond_the_survey_is_found_when_a_path_nears_it():
         atlas.cover(0, 2e10)
 
 
-@pytest.mark.parametrize("z", [-1e4, 1e4])
-def test_a_state_that_doubles_cannot_hold_is_refused(z):
+@pytest.mark.parametrize(("process", "z"), [(models.Gompertz(), -1e4), (models.BareGBM(), 1e4)])
+def test_a_state_that_doubles_cannot_hold_is_refused(process, z):
     with pytest.raises(Defect, match="cannot be followed as far as x = ") as caught:
-        Atlas(models.BareGBM()).cover(z, z)
+        Atlas(process).cover(z, z)
     assert caught.value.check == "resolution"
 
 

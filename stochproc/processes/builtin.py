@@ -100,7 +100,7 @@ class CIR(Process):
 
     @property
     def dimension(self) -> float:
-        """``4 kappa theta / sigma**2``, the dimension of the Bessel process that it is near zero."""
+        """``4 kappa theta / sigma**2``, the dimension of the Bessel process it is near zero."""
         dimension = 4 * self.kappa * self.theta / self.sigma / self.sigma
         # Parameters chosen to give 1 or 2 must not fall on the wrong side of it by rounding.
         return next((d for d in (1.0, 2.0) if abs(dimension - d) < 1e-14), dimension)
@@ -194,9 +194,10 @@ class Jacobi(Process):
 
     @property
     def boundaries(self) -> tuple[str | None, str | None]:  # type: ignore[override]
-        # A table snaps a dimension this near to 0 or 2, and then no choice is left to make.
+        # A table snaps a dimension within 1e-11 of 0 or 2, unless the end is to reflect. With a
+        # margin of half that, rounding cannot set the two at odds.
         dimensions = (4 * self.kappa * gap / self.sigma**2 for gap in (self.theta, 1 - self.theta))
-        lower, upper = ("reflecting" if 1e-9 < d < 2 - 1e-9 else None for d in dimensions)
+        lower, upper = ("reflecting" if abs(d - 1) < 1 - 5e-12 else None for d in dimensions)
         return lower, upper
 
     def drift(self, x: Any) -> Any:

@@ -28,8 +28,8 @@ STATE = DRIFT + N_TERMS
 OFFSET, POWER = STATE + N_TERMS, STATE + N_TERMS + 1
 # Bounds on the second and third derivative, in t, of the two polynomials.
 DRIFT_SECOND, STATE_SECOND, STATE_THIRD = range(POWER + 1, POWER + 4)
-# Bounds over a whole plain cell on b, b', phi = (b**2 + b') / 2 and the diffusion.
-DRIFT_MIN, DRIFT_MAX, SLOPE_MAX, PHI_MIN, PHI_MAX, DIFFUSION_MAX = range(POWER + 4, POWER + 10)
+# Bounds over a whole plain cell on b, b' and the diffusion.
+DRIFT_MIN, DRIFT_MAX, SLOPE_MAX, DIFFUSION_MAX = range(POWER + 4, POWER + 8)
 ROW_LENGTH = DIFFUSION_MAX + 1
 
 _PROBES = np.linspace(-1.0, 1.0, 17)
@@ -52,15 +52,18 @@ def plain_rows(left: Floats, right: Floats, drift: Floats, offset: Floats, state
     scale = 2 / (right - left)
     rows = _rows(PLAIN, (left + right) / 2, scale, drift, offset, state)
     slope = _derivative(drift) * scale[:, None]
-    phi = np.zeros((len(rows), 2 * N_TERMS - 1))
-    for j in range(N_TERMS):
-        phi[:, j : j + N_TERMS] += drift[:, j, None] * drift / 2
-    phi[:, : N_TERMS - 1] += slope / 2
     rows[:, DRIFT_MIN], rows[:, DRIFT_MAX] = _range(drift)
-    rows[:, PHI_MIN], rows[:, PHI_MAX] = _range(phi)
     rows[:, SLOPE_MAX] = _range(slope)[1]
     rows[:, DIFFUSION_MAX] = _range(_derivative(state) * scale[:, None])[1]
     return rows
+
+
+def level_row(drift: float, state: float) -> Floats:
+    """Return the row for a cell of any width, in which the drift and the state are constant."""
+    constant = np.eye(1, N_TERMS)
+    row = _rows(PLAIN, 0.0, 0.0, drift * constant, state, 0 * constant)
+    row[:, DRIFT_MIN] = row[:, DRIFT_MAX] = drift
+    return row
 
 
 def zone_row(
@@ -91,7 +94,7 @@ def _rows(
 
 
 def _derivative(coefficients: Floats, order: int = 1) -> Floats:
-    return polynomial.polyder(coefficients, order, axis=1)
+    return np.asarray(polynomial.polyder(coefficients, order, axis=1), dtype=np.float64)
 
 
 def _size(coefficients: Floats) -> Floats:

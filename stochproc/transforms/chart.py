@@ -80,7 +80,7 @@ class Chart(Transform):
         return z
 
     def _evaluate(self, fill: Callable[..., None], *points: Floats) -> Floats:
-        flat = [np.require(np.ravel(z), np.float64, "CW") for z in points]
+        flat = [np.require(np.ravel(z), np.float64, ("C", "W")) for z in points]
         out = np.empty(flat[0].size)
         model = self.model
         fill(model, *flat, out)
@@ -116,6 +116,9 @@ class TableChart(Chart):
 
     def is_current(self) -> bool:
         return self._atlas.is_current()
+
+    def point_of_no_return(self, level: float, direction: int) -> float:
+        return self._atlas.point_of_no_return(level, direction)
 
 
 def _check_within(name: str, values: Floats, low: float, high: float, place: str) -> None:

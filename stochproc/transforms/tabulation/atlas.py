@@ -15,6 +15,7 @@ from stochproc.transforms.cells import Cells
 from stochproc.transforms.ends import End
 from stochproc.transforms.tabulation.approach import anchor_of, approaches_to
 from stochproc.transforms.tabulation.classification import distant_end, near_end
+from stochproc.transforms.tabulation.distant import point_of_no_return
 from stochproc.transforms.tabulation.errors import Defect
 from stochproc.transforms.tabulation.plain import STATE_TOLERANCE, CellFitter
 from stochproc.transforms.tabulation.refinement import Verdict
@@ -47,7 +48,8 @@ class Atlas:
         The lower and the upper end.
     accuracy
         The error of the map, as checked at ordinary states: relative to the distance from the
-        nearer end (on the real line, from 0), and beyond what rounding x and z must cost.
+        nearer end (on the real line, from 0), and beyond what rounding x and z must cost. A state
+        that differs from an end by less than 1e-12 of the end's size may be given as the end.
     drift_accuracy
         The same for the drift b of Z, relative to ``|b| + sqrt(|b'|) + 1 / L``, with L the length
         in z of an octave of x. It needs the diffusion's derivative, so it suffers where that is
@@ -63,14 +65,12 @@ class Atlas:
         self._drift = Sampled(process, "drift", probes[::8])
         self._diffusion = Sampled(process, "diffusion", probes[::8])
         points = witnesses(domain)
-        self._few_probes, self._many_probes = probes, np.append(probes, points[::8])
-        self._tabulated = self._fingerprint()
         # Probing goes to the edge of what doubles hold. Each NaN that this makes fails a fit.
         with np.errstate(all="ignore"):
             self._map = UnitMap(self._diffusion, domain, points)
             zones = [
-                fit_zone(self._map, self._drift, tail, points) if tail else None
-                for tail in self._map.tails
+                fit_zone(self._map, self._drift, tail, points, asked) if tail else None
+                for tail, asked in zip(self._map.tails, self._declared[1], strict=True)
             ]
             self.ends: tuple[End, End] = (self._end(0, zones[0]), self._end(1, zones[1]))
             fitter = CellFitter(
@@ -78,6 +78,9 @@ class Atlas:
             )
             self._table: Table = blank_table(fitter, zones).surveyed()
             self._findings = self._survey()
+        self._few_probes = np.append(probes, self._table.finest_states())
+        self._many_probes = np.append(self._few_probes, points[::8])
+        self._tabulated = self._fingerprint()
         self.accuracy = max(STATE_TOLERANCE, self._map.error)
         self.drift_accuracy = max(
             PUSH_TOLERANCE, self._map.slope_error, self._table.error * fitter.tolerance
@@ -124,6 +127,11 @@ class Atlas:
         for left, right, defect in self._findings:
             if left < x_hi and x_lo < right:
                 raise Defect(*defect.args)
+
+    def point_of_no_return(self, level: float, direction: int) -> float:
+        """Return a z beyond which a path never comes back to `level`, or else an infinity."""
+        with np.errstate(all="ignore"):
+            return point_of_no_return(self._table.fitter, level, direction)
 
     def is_current(self) -> bool:
         """Whether the process still has the domain, boundaries and values that were tabulated."""

@@ -76,7 +76,8 @@ def _bad_shape(
     ) != coefficient.leaves_doubles_at(left - width, underflow=False):
         return None
     # The wider window is for a zero that rounding has flattened, such as that of 1 + sin(x).
-    if is_diffusion and np.any(here < np.minimum(nearby[0], nearby[2]) * [0.1, 1e-6]):
+    shares = [0.1, 1e-6 if 2.0**24 * width < max(abs(left), 1) else 0]
+    if is_diffusion and np.any(here < np.minimum(nearby[0], nearby[2]) * shares):
         return _not_positive(coefficient, domain, f"{name} falls to 0 at {at}")
     if abs(here) > 100 * max(abs(below), abs(above)):
         return _not_finite(coefficient, domain, f"{name} grows without bound at {at}")

@@ -18,6 +18,7 @@ from stochproc.transforms.tabulation.polynomials import (
 )
 from stochproc.transforms.tabulation.refinement import (
     Fits,
+    Mask,
     Spans,
     Verdict,
     halves,
@@ -36,7 +37,10 @@ _OVERLAP = 1 / 16
 # The points to fit at, and every other one of the points to test at.
 _FRACTIONS = np.concatenate([nodes(N_TERMS)[:N_TERMS], nodes(N_TERMS)[N_TERMS::2]])
 # The most panels that one octave may have open at once, among ordinary states and beyond them.
-_ORDINARY_CROWD, _FAR_CROWD = 256, 16
+# A function that takes single numbers only is slower, and gets a quarter of the first.
+_ORDINARY_CROWD, _FAR_CROWD = 1024, 16
+# With more open panels than this, outer octaves wait, since an inner one may yet block the way.
+_BUSIEST = 256
 
 
 class Panels(NamedTuple):
@@ -103,11 +107,13 @@ def lay_panels(approach: Approach, diffusion: Sampled, witnesses: Floats, rungs:
         return outward * spans["left" if outward > 0 else "right"]
 
     # Ordinary states come first: if the way is blocked there, the far octaves cost nothing.
-    for ordinary, crowd in ((True, _ORDINARY_CROWD), (False, _FAR_CROWD)):
+    ordinary_crowd = _ORDINARY_CROWD if diffusion.takes_arrays else _ORDINARY_CROWD // 4
+    for ordinary, crowd in ((True, ordinary_crowd), (False, _FAR_CROWD)):
         fitter = _PanelFitter(diffusion, witnesses, ordinary)
         spans = roots[is_ordinary == ordinary]
         while len(spans := spans[progress(spans) < frontier]):
-            spans, fits = judge(fitter, spans)
+            is_due = _in_nearest_roots(spans, outward)
+            waiting, (spans, fits) = spans[~is_due], judge(fitter, spans[is_due])
             is_good, is_open = spans["verdict"] == Verdict.GOOD, spans["verdict"] == Verdict.OPEN
             kept.append(spans[is_good])
             coefficients.append(fits.coefficients[..., is_good])
@@ -116,7 +122,7 @@ def lay_panels(approach: Approach, diffusion: Sampled, witnesses: Floats, rungs:
             if len(failed := spans[~is_good & ~is_open]):
                 first = progress(failed).argmin()
                 frontier, obstacle = progress(failed)[first], failed[first]
-            spans = halves(spans[is_open])
+            spans = np.concatenate([halves(spans[is_open]), waiting])
     spans = np.concatenate(kept)
     order = np.argsort(spans["left"])
     order = order[progress(spans[order]) < frontier]
@@ -126,6 +132,12 @@ def lay_panels(approach: Approach, diffusion: Sampled, witnesses: Floats, rungs:
         worst * fitter.tolerance,
         obstacle,
     )
+
+
+def _in_nearest_roots(spans: Spans, outward: int) -> Mask:
+    """Whether each span shares its root with one of the `_BUSIEST` that are nearest the anchor."""
+    rank = outward * spans["root"]
+    return rank <= np.sort(rank)[:_BUSIEST][-1]
 
 
 def _error(

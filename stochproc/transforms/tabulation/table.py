@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 
 from stochproc._checks import Floats
-from stochproc.transforms.cells import KIND, MISSING, Cells, missing_row
+from stochproc.transforms.cells import KIND, MISSING, Cells, level_row, missing_row
+from stochproc.transforms.tabulation.distant import drift_beyond_doubles
 from stochproc.transforms.tabulation.plain import CellFitter
 from stochproc.transforms.tabulation.refinement import (
     Mask,
@@ -51,6 +52,11 @@ class Table:
         """Whether the interval meets no missing cell, and not too many cells."""
         kinds = self.cells.rows[self.meeting(z_lo, z_hi), KIND]
         return len(kinds) <= self.most_cells and not np.any(kinds == MISSING)
+
+    def finest_states(self) -> Floats:
+        """Return up to 256 states from cells that had to be halved, where any narrow feature is."""
+        halved = self.spans[self.spans["depth"] > 2]
+        return (halved["left"] / 2 + halved["right"] / 2)[:: 1 + len(halved) // 256]
 
     def surveyed(self) -> "Table":
         """Return the table with the ordinary states filled in, where that is quick."""
@@ -109,16 +115,18 @@ def root_edges(unit_map: UnitMap, zones: Sequence[Zone | None]) -> Floats:
 
 
 def blank_table(fitter: CellFitter, zones: Sequence[Zone | None]) -> Table:
-    """Return the table that has only its zones."""
+    """Return the table that has only its two outermost rows, where it can have those."""
     unit_map = fitter.unit_map
     lower, upper = unit_map.domain
     spans = spans_between(np.concatenate([[lower], fitter.root_edges, [upper]]))
     spans["root"] -= 1
     rows = np.repeat(missing_row(), len(spans), axis=0)
     for side, zone in enumerate(zones):
-        spans["verdict"][-side] = Verdict.FAULTY if zone is None else Verdict.GOOD
         if zone is not None:
             rows[-side] = zone.row[0]
+        elif (drift := drift_beyond_doubles(fitter, side)) is not None:
+            rows[-side] = level_row(drift, unit_map.domain[side])[0]
+        spans["verdict"][-side] = Verdict.FAULTY if rows[-side, KIND] == MISSING else Verdict.GOOD
     return Table(fitter, spans, _cells(unit_map, spans, rows))
 
 

@@ -41,13 +41,15 @@ class Zone:
     row: Floats
 
 
-def fit_zone(unit_map: UnitMap, drift: Sampled, tail: Tail, witnesses: Floats) -> Zone:
-    """Return the widest zone that fits.
+def fit_zone(
+    unit_map: UnitMap, drift: Sampled, tail: Tail, witnesses: Floats, asked: str | None
+) -> Zone:
+    """Return the widest zone that fits, at an end whose entry in `boundaries` is `asked`.
 
     If the drift or the state has another form, the zone is so narrow that only their leading terms
     matter, or failing that, as narrow as doubles allow. Plain cells are graded down to it.
     """
-    fitter = _ZoneFitter(unit_map, drift, tail, witnesses)
+    fitter = _ZoneFitter(unit_map, drift, tail, witnesses, asked)
     if fitter.order == -math.inf:
         return fitter.narrowest_zone()
     # A narrow zone can fail for rounding where a wide one fits, so bisection is given a start.
@@ -64,7 +66,9 @@ def fit_zone(unit_map: UnitMap, drift: Sampled, tail: Tail, witnesses: Floats) -
 class _ZoneFitter:
     """Holds the probes `x` at distances `u`, in order from the end, that a zone must match."""
 
-    def __init__(self, unit_map: UnitMap, drift: Sampled, tail: Tail, witnesses: Floats) -> None:
+    def __init__(
+        self, unit_map: UnitMap, drift: Sampled, tail: Tail, witnesses: Floats, asked: str | None
+    ) -> None:
         self._map, self._drift = unit_map, drift
         self._approach = approach = tail.approach
         self._end_z = unit_map.end_z[approach.side]
@@ -79,7 +83,7 @@ class _ZoneFitter:
         self._check_rungs(x[is_rung], is_usable[is_rung])
         is_rung &= is_usable
         rounding = approach.rounding(x[is_rung], approach.end)
-        self.dimension, self.order = _asymptotics(u[is_rung], push[is_rung], rounding)
+        self.dimension, self.order = _asymptotics(u[is_rung], push[is_rung], rounding, asked)
         self._pole = (self.dimension - 1) / 2
 
         # The edge must be told apart from the end in z, and leave room for the other end's zone.
@@ -180,7 +184,9 @@ class _ZoneFitter:
         )
 
 
-def _asymptotics(u: Floats, push: Floats, rounding: Floats) -> tuple[float, float]:
+def _asymptotics(
+    u: Floats, push: Floats, rounding: Floats, asked: str | None
+) -> tuple[float, float]:
     """Return the dimension and the regular part's order, from rungs that start nearest the end."""
     # A push that moves one way, by steps that are no accident and do not shrink, has no limit.
     steps = -np.diff(push[:9])
@@ -191,7 +197,9 @@ def _asymptotics(u: Floats, push: Floats, rounding: Floats) -> tuple[float, floa
 
     dimension, error = limit_of(2 * push[::-1] + 1)
     critical = min((0.0, 1.0, 2.0), key=lambda whole: abs(whole - dimension))
-    is_critical = abs(critical - dimension) <= max(error, PUSH_TOLERANCE)
+    # Snapping to 0 or 2 would rule out reflection, so an end that asks for it gets less of that.
+    is_spared = asked == "reflecting" and critical != 1
+    is_critical = abs(critical - dimension) <= max(error, 0 if is_spared else PUSH_TOLERANCE)
     dimension = critical if is_critical else snapped(dimension, error)
 
     # Read the order off the first rung at which the regular part stands clear of the errors.
