@@ -13,7 +13,11 @@ class _NoncentralChi(stats.rv_continuous):
         return (df > 0) & (nc >= 0)
 
     def _pdf(self, x: Any, df: Any, nc: Any) -> Any:
-        return 2 * x * stats.ncx2.pdf(x * x, df, nc)
+        # Near 0, where x * x may underflow, only the first term of the Poisson mixture is left.
+        is_tiny = x < 1e-100
+        near, away = np.where(is_tiny, x, 1.0), np.where(is_tiny, 1.0, x)
+        first_term = np.exp(stats.chi.logpdf(near, df) - nc / 2)
+        return np.where(is_tiny, first_term, 2 * away * stats.ncx2.pdf(away * away, df, nc))
 
     def _cdf(self, x: Any, df: Any, nc: Any) -> Any:
         return stats.ncx2.cdf(x * x, df, nc)

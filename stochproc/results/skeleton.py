@@ -42,6 +42,11 @@ class BrownianSkeleton:
         """
         t, w, radius = reals("t", t).copy(), reals("w", w).copy(), real("radius", radius, above=0)
         _check_line("t", t, "w", w)
+        if not 2.0**-46 * (size := np.abs(w).max()) < radius:
+            raise ValueError(
+                f"radius is {radius}, which is lost in rounding where w reaches {size:.3g}; pass a "
+                "larger radius, or subtract w[0] from w."
+            )
         n_exits = _find_exits(t, w, radius, np.empty(0), np.empty(0))
         if n_exits >= _MOST_EXITS:
             raise ValueError(
@@ -51,12 +56,17 @@ class BrownianSkeleton:
         times, values = np.full(n_exits + 2, t[0]), np.full(n_exits + 2, w[0])
         _find_exits(t, w, radius, times[1:], values[1:])
         times[-1], values[-1] = t[-1], w[-1]
-        n_knots = len(times) - (times[-2] == t[-1])
+        n_knots = len(times) - (times[-2] == t[-1] and values[-2] == w[-1])
         return cls(times[:n_knots], values[:n_knots], radius)
 
+    def __reduce__(self) -> Any:
+        # Through the constructor, since an array comes out of a pickle writeable.
+        return BrownianSkeleton, (self.times, self.values, self.radius)
+
     def __repr__(self) -> str:
+        n_steps = len(self.times) - 1
         return (
-            f"BrownianSkeleton({len(self.times) - 1:,} steps of radius {self.radius:g} "
+            f"BrownianSkeleton({n_steps:,} step{'s' * (n_steps > 1)} of radius {self.radius:g} "
             f"on [{self.times[0]:g}, {self.times[-1]:g}])"
         )
 
