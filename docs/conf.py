@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from pathlib import Path
 
 import attrs
 from sphinx.util import logging
@@ -65,6 +66,7 @@ BUILT_BY_THE_LIBRARY = {
     stochproc.Passages,
     stochproc.Path,
     stochproc.Paths,
+    stochproc.ProcessReport,
     stochproc.Run,
     stochproc.Setup,
 }
@@ -95,7 +97,13 @@ def require_every_public_name(app, env):
             logging.getLogger(__name__).warning(f"{name} is public; add it to api.rst.")
 
 
+def remove_quickstart_figure(app, error):
+    """The gallery runs each script in its own folder, and this one saves a file there."""
+    Path(app.confdir, "../tutorials/quickstart.png").unlink(missing_ok=True)
+
+
 def setup(app):
+    app.connect("build-finished", remove_quickstart_figure)
     app.connect("autodoc-process-signature", show_public_signature)
     app.connect("builder-inited", run_tutorials_for_html_only, priority=0)
     app.connect("env-check-consistency", require_every_public_name)

@@ -21,7 +21,7 @@ from scipy import integrate, stats
 import stochproc as sp
 
 share, months = sp.GeometricBrownianMotion(mu=0.01, sigma=0.3), np.linspace(0, 1, 13)
-paths = sp.simulate(share, x0=50, t_end=1, tol=0.4, n_paths=100, rng=0)
+paths = sp.simulate(share, x0=50, t_end=1, tol=1.0, n_paths=300, rng=0)
 path = max((p for p in paths if p.bounds(months)[1].max() < 65), key=lambda p: p.values.max())
 ax = path.plot()
 ax.plot(months, path(months), "ko--", linewidth=0.8, label="monthly grid")
@@ -30,7 +30,7 @@ ax.set(xlabel="years", ylabel="price")
 ax.legend()
 
 # %%
-# The whole band passes above the barrier, so the true path surely crossed. No grid point saw it.
+# The knots are on the true path, and some are above the barrier. No grid point saw the crossing.
 #
 # First passage
 # -------------
@@ -106,15 +106,15 @@ print(f"512-step grid: {on_grid.mean():.4f} +- {stats.sem(on_grid):.4f}")
 # ---------------------------------
 # With a tolerance, some paths surely cross, some surely do not, and a few are in doubt. That
 # brackets the probability, at a cost that grows as the bracket closes.
-for tol in (2.0, 1.0, 0.5, 0.25):
+for tol in (2.0, 1.0, 0.5):
     run = {"x0": 50, "t_end": 1, "tol": tol, "rng": 3}
-    top = sp.measure(share, sp.Maximum(), **run, n_paths=20_000)
+    top = sp.measure(share, sp.Maximum(), **run, n_paths=40_000)
     surely, possibly = top.map(lambda price: price >= 65).mean().bracket
     steps = np.mean([path.n_steps for path in sp.simulate(share, **run, n_paths=50)])
     print(f"tol {tol:4}: surely {surely:.3f}, possibly {possibly:.3f}, {steps:5,.0f} steps a path")
 
 # %%
-# Both shares also have a sampling error, of about 0.003.
+# Both shares also have sampling error, so they bracket the closed form only to within that.
 #
 # Where the guarantee ends
 # ------------------------

@@ -21,7 +21,7 @@ from scipy import special
 import stochproc as sp
 
 rate = sp.CIR(kappa=2.0, theta=0.04, sigma=0.2)
-(path,) = sp.simulate(rate, x0=0.03, t_end=5.0, tol=0.004, rng=0)
+(path,) = sp.simulate(rate, x0=0.03, t_end=5.0, tol=0.008, rng=0)
 path.plot().set(xlabel="years", ylabel="short rate", ylim=0)
 area = sp.Integral()(path)
 print(f"The integral is about {area.value[0]:.4f}, in [{area.lower[0]:.4f}, {area.upper[0]:.4f}]")
@@ -57,13 +57,15 @@ exact = factor * np.exp(-0.03 * 2 * growth / scale)
 
 
 def draw_estimates(estimates, reference, reference_name, y_label):
-    tols, prices = list(map(str, estimates)), list(estimates.values())
+    tols, prices = list(estimates), list(estimates.values())
     _, ax = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
     ax.vlines(tols, *np.transpose([p.bracket for p in prices]), lw=14, alpha=0.3, label="bracket")
     values, errors = [p.value for p in prices], [2 * p.stderr for p in prices]
     ax.errorbar(tols, values, errors, fmt=".", capsize=4, label="value, with 2 standard errors")
     ax.axhline(reference, color="k", linewidth=0.8, label=reference_name)
-    ax.set(xlabel="tol", ylabel=y_label)
+    ax.set(xscale="log", xlabel="tol", ylabel=y_label)
+    ax.set_xticks(tols, map(str, tols))
+    ax.minorticks_off()
     ax.legend()
 
 
@@ -109,7 +111,7 @@ def black(forward, log_variance):
 
 def call_price(tol):
     wanted = [sp.Terminal(), sp.Integral()]
-    end, area = sp.measure(variance, wanted, x0=v0, t_end=1.0, tol=tol, n_paths=20_000, rng=2)
+    end, area = sp.measure(variance, wanted, x0=v0, t_end=1.0, tol=tol, n_paths=10_000, rng=2)
     kappa, theta, sigma = variance.kappa, variance.theta, variance.sigma
     exponent = rho / sigma * (end - v0 - kappa * theta) + (rho * kappa / sigma - rho**2 / 2) * area
     forward, log_variance = spot * (interest + exponent).map(np.exp), (1 - rho**2) * area

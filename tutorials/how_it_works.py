@@ -123,12 +123,12 @@ for radius in (0.2, 0.1, 0.05, 0.025):
     print(f"{radius:6} {path.n_steps:6} {path.error_bound:12.3f} {error:14.3f} {outside:15}")
 
 # %%
-# Halving the radius halves the bound, and takes up to four times the steps. Here are three such
+# Halving the radius halves the bound, and takes about four times the steps. Here are three such
 # paths, with the fine solution drawn in each band.
-_, ax = plt.subplots(figsize=(8, 3.8), layout="constrained")
-for x0, seed, colour in ((0.3, 7, "C0"), (1.2, 5, "C1"), (2.4, 3, "C2")):
+_, ax = plt.subplots(figsize=(8, 3.8), dpi=150, layout="constrained")
+for x0, seed, colour in ((0.3, 7, "C0"), (1.2, 38, "C1"), (2.4, 15, "C2")):
     driver = fine_brownian_path(seed)
-    lower, upper = solve_cir(x0, driver, radius=0.06).bounds(t)
+    lower, upper = solve_cir(x0, driver, radius=0.1).bounds(t)
     ax.fill_between(t, lower, upper, color=colour, alpha=0.4, linewidth=0)
     ax.plot(t, fine_cir_path(x0, driver), "k", linewidth=0.4)
 ax.set(xlabel="time", ylabel="state", xlim=(0, 1), ylim=0)

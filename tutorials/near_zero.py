@@ -22,7 +22,7 @@ import numpy as np
 import stochproc as sp
 
 touching = sp.CIR(kappa=0.75, theta=0.5, sigma=1.0)  # Dimension 1.5
-(path,) = sp.milstein_schoenmakers(touching, radius=0.01).simulate(x0=0.0, t_end=1.0, rng=0)
+(path,) = sp.milstein_schoenmakers(touching, radius=0.03).simulate(x0=0.0, t_end=1.0, rng=0)
 ax = path.plot()
 ax.set(ylabel="V", title="From zero, through the band")
 
@@ -75,7 +75,8 @@ ax = plt.figure(layout="constrained").add_subplot(projection="3d")
 ax.plot_surface(t, x, law, cmap="viridis")
 ax.set(xlabel=r"time $\tilde t$", ylabel=r"start $\tilde x$", zlabel=r"probability $\tilde u$")
 ax.locator_params(nbins=5)
-ax.set_box_aspect(None, zoom=0.92)
+ax.set_box_aspect(None, zoom=0.9)
+ax.view_init(elev=25, azim=-125)
 
 # %%
 # From near the level a hit comes at once. From near zero it takes a while to become possible.
@@ -108,8 +109,12 @@ except ValueError as error:
 # Dimension 0.08
 # --------------
 # The mend is `~stochproc.simulate`, whose band is no higher than the tolerance.
-ax = sp.simulate(rough, x0=0.04, t_end=2.0, tol=0.005, n_paths=4, rng=3).plot()
-ax.set(ylabel="V", title="Dimension 0.08: long rests and short bursts")
+paths = sp.simulate(rough, x0=0.04, t_end=1.0, tol=0.02, n_paths=3, rng=3)
+_, axes = plt.subplots(3, sharex=True, layout="constrained")
+for path, ax in zip(paths, axes, strict=True):
+    path.plot(ax).set(ylabel="V")
+    ax.label_outer()
+axes[0].set_title("Dimension 0.08: long rests, and bursts")
 
 # %%
 # The paths rest so close to zero that only a logarithmic axis shows where they are. The end values
@@ -123,9 +128,9 @@ ax.set(xlabel="level", ylabel="probability that V(1) is below it")
 ax.legend()
 
 # %%
-# A rest takes few steps, so these paths are cheap. The cost still grows as ``1 / tol**2``.
-for tol in (0.01, 0.003, 0.001):
-    paths = sp.simulate(rough, x0=0.04, t_end=1.0, tol=tol, n_paths=100, rng=5)
+# A rest takes few steps, however long it lasts. The bursts still cost as ``1 / tol**2``.
+for tol in (0.02, 0.01, 0.005):
+    paths = sp.simulate(rough, x0=0.04, t_end=1.0, tol=tol, n_paths=400, rng=5)
     print(f"tol {tol:5}: {np.mean([path.n_steps for path in paths]):7,.0f} steps a path")
 plt.show()
 

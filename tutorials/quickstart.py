@@ -14,13 +14,14 @@ and get bands that surely contain the true paths at all times.
 # Paths inside their bands
 # ------------------------
 # You choose the error, ``tol``, in the units of the process. There is no time step to choose.
+# Here are three paths, from three starts.
 import matplotlib.pyplot as plt
 import numpy as np
 
 import stochproc as sp
 
 cir = sp.CIR(kappa=0.75, theta=1.0, sigma=1.0)
-paths = sp.simulate(cir, x0=1.0, t_end=1.0, tol=0.05, n_paths=3, rng=0)
+paths = sp.simulate(cir, x0=[0.3, 1.0, 2.0], t_end=0.5, tol=0.1, rng=0)
 print(f"Each true path is within {paths.error_bound:.4f} of the simulated one, at all times.")
 
 paths.plot().set_title("Each true path lies inside its band")
@@ -34,8 +35,8 @@ print("Saved the figure as quickstart.png.")
 # Reading a path
 # --------------
 # A path is a function of time. Read it, and its bounds, wherever you like.
-path = paths[0]
-for t in (0.25, 0.5, 1.0):
+path = paths[1]
+for t in (0.1, 0.25, 0.5):
     lower, upper = path.bounds(t)
     print(f"t = {t:4}: path {path(t):.4f}, true path in [{lower:.4f}, {upper:.4f}]")
 

@@ -29,7 +29,8 @@ path.plot().set_title("The band is thinner than the line")
 # %%
 # Euler on the same noise
 # -----------------------
-# The skeleton gives the noise at any time, to within its radius. Feed that to the Euler scheme.
+# The band holds the solution for every noise that has this skeleton, and the broken line through
+# the skeleton is one of them. Feed its increments to the Euler scheme.
 
 
 def euler(noise, n_steps):
@@ -60,15 +61,13 @@ for index in range(n_paths):
     lower, upper = one.bounds(times)
     for j, n_steps in enumerate(grids):
         guess = np.interp(times, *euler(one.noise, n_steps))
-        least, most = (
-            np.maximum(lower - guess, guess - upper),
-            np.maximum(upper - guess, guess - lower),
-        )
+        least = np.maximum(lower - guess, guess - upper)
+        most = np.maximum(upper - guess, guess - lower)
         for i, chosen in enumerate((slice(None), slice(None, None, 2**15 // n_steps))):
             errors[i, j] += np.array([least[chosen].max(), most[chosen].max()]) / n_paths
 
 _, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
-for error, label in zip(errors, ("between grid points", "at grid points"), strict=True):
+for error, label in zip(errors, ("at all times", "at grid points"), strict=True):
     ax.loglog(grids, error.mean(axis=1), "o-", label=label)
     ax.fill_between(grids, *error.T, alpha=0.3)
 ax.loglog(grids, 0.25 / np.sqrt(grids), "k--", label="slope -1/2")

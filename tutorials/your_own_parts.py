@@ -29,7 +29,8 @@ class DoubleWell(sp.Process):
         return 0.7
 
 
-(path,) = sp.simulate(DoubleWell(), x0=-1.0, t_end=20.0, tol=0.15, rng=0)
+paths = sp.simulate(DoubleWell(), x0=-1.0, t_end=15.0, tol=0.25, n_paths=20, rng=0)
+path = max(paths, key=lambda path: path(15.0))  # One that ends in the other well
 path.plot().set_title("A particle in a double well")
 
 # %%
@@ -50,7 +51,8 @@ _, ax = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
 ax.hist(ends.value, bins=50, density=True, alpha=0.4, label="end values")
 ax.plot(x, density / integrate.trapezoid(density, x), "k", label="stationary density")
 ax.set(xlabel="state", ylabel="density")
-ax.legend(loc="upper center")
+ax.margins(y=0.25)
+ax.legend(loc="upper center", ncols=2)
 
 # %%
 # Your own functional
