@@ -84,12 +84,6 @@ def check_process(
     with _named(name, "transform"):
         transform = Lamperti(process) if transform is None else transform
         chart = chart_for(process, transform)
-    with _named(name, "repeatable"):
-        if not chart.is_current():
-            raise ValueError(
-                "Its drift or diffusion gives other values when it is called again. Make them "
-                "functions of the state alone: the scheme supplies the noise."
-            )
     lower, upper = chart.ends
     with _named(name, "finite"):
         chart.survey(lower.x, upper.x)

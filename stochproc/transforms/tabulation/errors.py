@@ -6,6 +6,7 @@ Check = Literal[
     "signature",
     "domain",
     "boundaries",
+    "repeatable",
     "finite",
     "positive diffusion",
     "continuous",

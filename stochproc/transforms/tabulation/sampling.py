@@ -70,6 +70,12 @@ class Sampled:
         self._check_signature()
         self.takes_arrays = False
         one_by_one = self(probes)
+        if not np.array_equal(self(probes), one_by_one, equal_nan=True):
+            raise Defect(
+                "repeatable",
+                f"{self.name} gives other values when it is called again. Make it a function of "
+                "the state alone, with no random draws: the scheme supplies the noise.",
+            )
         self.takes_arrays = True
         try:
             # Comparing catches a function that reduces an array to a number, as np.max does.
