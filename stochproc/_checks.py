@@ -52,12 +52,14 @@ def real(
 
 def whole(name: str, value: Any, *, at_least: int) -> int:
     """Return `value` as an int. A float such as ``1e4`` is accepted."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
     message = f"{name} is {shown(value)}; pass a whole number that is at least {at_least}."
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(message)
     if not math.isfinite(value) or math.floor(value) != value or value < at_least:
         raise ValueError(message)
-    return int(value) if isinstance(value, numbers.Integral) else math.floor(value)
+    return int(value)  # type: ignore[call-overload]
 
 
 def reals(name: str, value: Any, *, finite: bool = True) -> Floats:

@@ -1,7 +1,7 @@
 """Numbers that are known to within sure brackets."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, NoReturn, final
 
 import attrs
 import numpy as np
@@ -15,12 +15,15 @@ _PROBES = (1e-4, 0.25, 0.5, 0.75, 1 - 1e-4)
 _ROUNDING = 1e-13
 
 
-def _bounds_field(name: str) -> Any:
-    def convert(values: Any) -> Floats:
-        array = reals(name, values, finite=False)
-        return array if array.ndim else array[None]
+def _multiply(x: Floats, y: Floats) -> Floats:
+    """An infinite bound stands for some finite number, so zero times it is zero."""
+    with np.errstate(invalid="ignore"):
+        product = x * y
+    return np.where(np.isnan(product), 0.0, product)
 
-    return attrs.field(converter=convert)
+
+def _rows(name: str) -> Callable[[Any], Floats]:
+    return lambda values: np.atleast_1d(reals(name, values, finite=False))
 
 
 @final
@@ -29,18 +32,18 @@ class Enclosure:
     """A number for each path, with a bracket that surely contains the true one.
 
     ``+``, ``-`` and ``*`` work path by path with enclosures, arrays and numbers, and ``/`` with
-    the last two. Indexing works as it does on `value`.
+    the last two. Indexing works as it does on `value`, but one path stays a row.
 
     >>> area = sp.Enclosure(value=[1.0, 2.0], lower=[0.9, 1.8], upper=[1.1, 2.1])
     >>> (1 - area).lower
     array([-0.1, -1.1])
     """
 
-    value: Floats = _bounds_field("value")
+    value: Floats = attrs.field(converter=_rows("value"))
     """The best point estimates, a row for each path."""
-    lower: Floats = _bounds_field("lower")
+    lower: Floats = attrs.field(converter=_rows("lower"))
     """Sure lower bounds."""
-    upper: Floats = _bounds_field("upper")
+    upper: Floats = attrs.field(converter=_rows("upper"))
     """Sure upper bounds."""
     seed: Seed | None = None
     """Pass this as `rng` to repeat the run that measured them."""
@@ -114,9 +117,15 @@ class Enclosure:
 
     def __getitem__(self, index: Any) -> "Enclosure":
         value, lower, upper = self.value[index], self.lower[index], self.upper[index]
-        if isinstance(index, int | np.integer):  # One path is still a row.
+        paths = index[0] if isinstance(index, tuple) and index else index
+        if isinstance(paths, int | np.integer):  # Its columns must not pass for paths.
             value, lower, upper = (np.expand_dims(part, 0) for part in (value, lower, upper))
+        if not value.size:
+            raise IndexError("The index selects nothing; an Enclosure needs at least one path.")
         return Enclosure(value=value, lower=lower, upper=upper, seed=self.seed)
+
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("An Enclosure is three arrays; take its value, lower or upper, or use map.")
 
     def __neg__(self) -> "Enclosure":
         return Enclosure(value=-self.value, lower=-self.upper, upper=-self.lower, seed=self.seed)
@@ -131,7 +140,7 @@ class Enclosure:
         return -self + other
 
     def __mul__(self, other: Any) -> "Enclosure":
-        return self._combine(np.multiply, other)
+        return self._combine(_multiply, other)
 
     def __truediv__(self, other: Any) -> "Enclosure":
         if not np.all(divisor := reals("the divisor", other)):
@@ -140,21 +149,23 @@ class Enclosure:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def _combine(self, operation: np.ufunc, other: Any) -> "Enclosure":
+    def _combine(self, operation: Callable[[Floats, Floats], Floats], other: Any) -> "Enclosure":
         """Each operation is monotone in each operand, so its extremes are at the corners."""
         mine, seed = (self.value, self.lower, self.upper), self.seed
         if isinstance(other, Enclosure):
             theirs = (other.value, other.lower, other.upper)
-            seed = seed if other.seed in (None, seed) else None
+            seeds = {seed, other.seed} - {None}
+            seed = seeds.pop() if len(seeds) == 1 else None
         else:
             theirs = (self._as_operand(other),) * 3
         n_axes = max(mine[0].ndim, theirs[0].ndim)
         a, b = (
             [x.reshape(x.shape + (1,) * (n_axes - x.ndim)) for x in xs] for xs in (mine, theirs)
         )
-        sizes = zip(a[0].shape, b[0].shape, strict=True)
-        is_other_run = isinstance(other, Enclosure) and len(other) != len(self)
-        if is_other_run or any(m != n and 1 not in (m, n) for m, n in sizes):
+        is_shared = len(b[0]) == 1 and not isinstance(other, Enclosure)
+        columns = zip(a[0].shape[1:], b[0].shape[1:], strict=True)
+        is_fit = all(m == n or 1 in (m, n) for m, n in columns)
+        if not (is_fit and (is_shared or len(b[0]) == len(self))):
             raise ValueError(
                 f"The operands have shapes {mine[0].shape} and {theirs[0].shape}; pass a number, "
                 "or something with a row for each path."

@@ -43,7 +43,9 @@ def check_request(chart: Chart, given: dict[str, Any], *, is_passage: bool = Fal
     if not t_end > t0:
         raise ValueError(f"t_end is {t_end}, and t0 is {t0}; pass a t_end later than t0.")
     if math.isinf(t_end - t0) and not is_passage:
-        raise ValueError(f"t_end is {t_end}; pass a finite time. Only first_passage needs none.")
+        raise ValueError(
+            f"t_end is {t_end}; pass a finite time. Only first_passage can do without."
+        )
     n_paths = starts.size if n_paths is None else whole("n_paths", n_paths, at_least=1)
     if starts.ndim and n_paths != len(starts):
         raise ValueError(
@@ -52,7 +54,9 @@ def check_request(chart: Chart, given: dict[str, Any], *, is_passage: bool = Fal
         )
     first_path = whole("first_path", given["first_path"], at_least=0)
     if first_path + n_paths > 2**62:
-        raise ValueError(f"first_path is {first_path}; keep first_path + n_paths below 2**62.")
+        raise ValueError(
+            f"first_path is {first_path} and n_paths is {n_paths}; keep their sum below 2**62."
+        )
     if not (progress is None or isinstance(progress, bool | np.bool_)):
         raise TypeError(f"progress is {shown(progress)}; pass True, False or None.")
     return Request(
@@ -62,8 +66,8 @@ def check_request(chart: Chart, given: dict[str, Any], *, is_passage: bool = Fal
         n_paths=n_paths,
         first_path=first_path,
         workers=_count_cores() if workers is None else whole("workers", workers, at_least=1),
-        executor=None if executor is None else instance("executor", executor, Executor),
-        progress=progress,
+        executor=None if executor is None else _check_executor(executor),
+        progress=None if progress is None else bool(progress),
         max_steps=real("max_steps", given["max_steps"], at_least=1, finite=False),
         seed=resolve_seed(given["rng"]),
     )
@@ -83,6 +87,17 @@ def check_starts(chart: Chart, x0: Any) -> Floats:
                 f"pass a state between {lower.x:g} and {upper.x:g}."
             )
     return starts
+
+
+def _check_executor(executor: Any) -> Executor:
+    if hasattr(executor, "get_executor") and not isinstance(executor, type):  # A Dask client.
+        executor = executor.get_executor()
+    if not isinstance(executor, Executor | type):
+        raise TypeError(
+            f"executor is {shown(executor)}; pass a concurrent.futures.Executor or a Dask Client. "
+            "For threads, pass workers instead."
+        )
+    return instance("executor", executor, Executor)
 
 
 def _count_cores() -> int:

@@ -1,8 +1,13 @@
 """Watching a run: how far it has got, and whether it should stop."""
 
+import contextlib
+import os
 import sys
+import tempfile
 import threading
 import time
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 _QUIET_SECONDS = 2.0
@@ -13,38 +18,40 @@ class Stopped(Exception):
 
 
 class Monitor:
-    """Workers report to it after each block. In another process it is a fresh one, unwatched."""
+    """Workers report to it after each block.
 
-    def __init__(self) -> None:
-        self.paths_done = 0.0
-        self.is_stopped = False
-        self._lock = threading.Lock()
+    An executor cannot stop a task that has begun, and one path may take minutes. So a worker in
+    another process goes on only while a file, the `lease`, exists.
+    """
+
+    def __init__(self, lease: str | None = None) -> None:
+        self.lease = lease
 
     def advance(self, n_paths: float) -> float:
         """Note progress, in whole or part paths, and return it. Raise if the run has stopped."""
-        if self.is_stopped:
+        if self.lease is not None and not os.path.exists(self.lease):
             raise Stopped
-        with self._lock:
-            self.paths_done += n_paths
         return n_paths
-
-    def __reduce__(self) -> Any:
-        return Monitor, ()
 
 
 class Bar(Monitor):
-    """A monitor that draws a progress bar, from the thread that made it."""
+    """The caller's monitor. It draws a progress bar, from the thread that made it."""
 
     def __init__(self, n_paths: int, progress: bool | None) -> None:
         super().__init__()
+        self._paths_done, self._is_stopped, self._lock = 0.0, False, threading.Lock()
         self._n_paths, self._began = n_paths, time.monotonic()
-        self._is_wanted = _is_watched() if progress is None else bool(progress)
+        is_possible = sys.stderr is not None  # A windowed program has no console.
+        self._is_wanted = is_possible and (_is_watched() if progress is None else progress)
         self._delay = _QUIET_SECONDS if progress is None else 0.0
         self._owner = threading.get_ident()
         self._tqdm: Any = None
 
     def advance(self, n_paths: float) -> float:
-        super().advance(n_paths)
+        if self._is_stopped:
+            raise Stopped
+        with self._lock:
+            self._paths_done += n_paths
         if threading.get_ident() == self._owner:
             self.draw()
         return n_paths
@@ -53,9 +60,11 @@ class Bar(Monitor):
         """Update the bar. Workers elsewhere are heard from only when they return paths."""
         if not self._is_wanted or time.monotonic() - self._began < self._delay:
             return
-        done = min(max(self.paths_done, paths_returned), self._n_paths)
+        done = min(max(self._paths_done, paths_returned), self._n_paths)
         if self._tqdm is None:
-            from tqdm.auto import tqdm
+            with warnings.catch_warnings():  # A notebook without widgets gets a bar of text.
+                warnings.filterwarnings("ignore", "IProgress not found")
+                from tqdm.auto import tqdm
 
             # With no monitor_interval, tqdm starts no thread that would outlive the run.
             self._tqdm = type("tqdm", (tqdm,), {"monitor_interval": 0})(
@@ -68,12 +77,31 @@ class Bar(Monitor):
 
     def close(self) -> None:
         """Stop the workers at their next block, and release the terminal."""
-        self.is_stopped = True
+        self._is_stopped = True
         if self._tqdm is not None:
             self._tqdm.close()
+
+    def __reduce__(self) -> Any:
+        return Monitor, (self.lease,)
+
+
+@contextlib.contextmanager
+def held_lease() -> Iterator[str | None]:
+    """Keep an empty file in being. Give None if there is no folder to write in."""
+    try:
+        descriptor, lease = tempfile.mkstemp(prefix="stochproc-")
+    except OSError:
+        yield None
+        return
+    try:
+        os.close(descriptor)
+        yield lease
+    finally:
+        with contextlib.suppress(OSError):
+            os.remove(lease)
 
 
 def _is_watched() -> bool:
     """Whether output goes to a terminal or a notebook, and not to a log."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or bool(sys.stderr is not None and sys.stderr.isatty())
+    return hasattr(shell, "kernel") or bool(getattr(sys.stderr, "isatty", bool)())

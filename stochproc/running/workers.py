@@ -9,7 +9,7 @@ from typing import Any
 
 from stochproc.running.job import Job, run_paths
 from stochproc.running.options import Request
-from stochproc.running.progress import Bar
+from stochproc.running.progress import Bar, Stopped, held_lease
 
 # The steps in a task: some tens of milliseconds for a thread, and more where it must be sent.
 _THREAD_TASK, _EXECUTOR_TASK = 2**23, 2**25
@@ -38,7 +38,9 @@ def share_out(job: Job, request: Request, collect: Collect) -> None:
     tasks = _tasks(job, request, math.ceil(size), bar)
     with contextlib.ExitStack() as stack:
         executor, window = request.executor, _MOST_TASKS_SENT
-        if executor is None and n_threads > 1:
+        if executor is not None:
+            bar.lease = stack.enter_context(held_lease())
+        elif n_threads > 1:
             pool = futures.ThreadPoolExecutor(n_threads, thread_name_prefix="stochproc")
             executor, window = stack.enter_context(pool), 2 * n_threads
         stack.callback(bar.close)  # Runs first, so that the pool's threads stop and can be joined.
@@ -57,6 +59,14 @@ def _tasks(job: Job, request: Request, size: int, bar: Bar) -> Iterator[tuple[in
         yield first, (job, x0, request.first_path + first, n_paths, bar)
 
 
+def _attempt(*arguments: Any) -> list[Any] | None:
+    """Run a task, or give None if it was told to stop, which is no error for a worker's log."""
+    try:
+        return run_paths(*arguments)
+    except Stopped:
+        return None
+
+
 def _gather(
     executor: futures.Executor,
     window: int,
@@ -65,19 +75,24 @@ def _gather(
     bar: Bar,
 ) -> None:
     """Keep at most `window` tasks in flight, so that memory does not grow with the run."""
-    pending: dict[futures.Future[list[Any]], tuple[int, int]] = {}
+    pending: dict[futures.Future[list[Any] | None], tuple[int, Any]] = {}
     n_returned = 0
     try:
         while True:
             for first, arguments in itertools.islice(tasks, window - len(pending)):
-                pending[executor.submit(run_paths, *arguments)] = first, arguments[3]
+                pending[executor.submit(_attempt, *arguments)] = first, arguments
             if not pending:
                 return
             done, _ = futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED)
             for future in done:
-                first, n_paths = pending.pop(future)
-                collect(first, future.result())
-                n_returned += n_paths
+                first, arguments = pending.pop(future)
+                if (parts := future.result()) is None:
+                    # That worker cannot see our files, so from now on each task runs to its end.
+                    bar.lease = None
+                    pending[executor.submit(_attempt, *arguments)] = first, arguments
+                else:
+                    collect(first, parts)
+                    n_returned += arguments[3]
             bar.draw(n_returned)
     finally:
         for future in pending:
