@@ -1,0 +1,37 @@
+"""Memory beyond the results does not grow with the paths or with the horizon."""
+
+import tracemalloc
+
+import pytest
+
+import stochproc as sp
+from tests.runs import run
+
+MEGABYTE = 10**6
+
+
+def peak_bytes(scheme, goal, **options):
+    tracemalloc.start()
+    try:
+        run(scheme, goal, **options)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("scheme", ["exact-band", "exact-table", "doss", "paper"])
+def test_measuring_keeps_no_knots_however_long_the_horizon(scheme):
+    """The longer run has 0.5 to 2 million steps, and so 4 MB or more for each array of knots."""
+    options = {"n_paths": 40, "workers": 1, "t_end": 700 if scheme == "exact-band" else 400}
+    run(scheme, "measure", **options)  # Tables and buffers are made once.
+    assert peak_bytes(scheme, "measure", **options) < 2 * MEGABYTE
+
+
+@pytest.mark.parametrize("goal", ["measure", "first_passage"])
+def test_more_paths_cost_only_their_results(goal):
+    """A result takes 24 bytes a path. One more array of floats would make that 32."""
+    options = {"t_end": 0.01, "workers": 1}
+    options |= {"functionals": sp.Maximum()} if goal == "measure" else {}
+    run("exact", goal, n_paths=20_000, **options)
+    fewer, more = (peak_bytes("exact", goal, n_paths=n, **options) for n in (300_000, 600_000))
+    assert more - fewer < 28 * 300_000
