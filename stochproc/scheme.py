@@ -184,7 +184,7 @@ class UniformScheme:
                 "noise; use UniformScheme(process, DossSussmann(radius))."
             )
         noise, setup = instance("noise", noise, BrownianSkeleton), self._setup()
-        chart, (t0, t_end) = setup._chart, noise.times[[0, -1]].tolist()
+        chart, t0, t_end = setup._chart, float(noise.times[0]), float(noise.times[-1])
         start = check_starts(chart, [real("x0", x0)])
         chart.survey(chart.ends[0].x, chart.ends[1].x)
         z0 = np.asarray(chart.forward(start))

@@ -69,7 +69,7 @@ def _scan_in_turn(
 ) -> None:
     for i in indices(len(surely)):
         best_knot, best_edge = surely[i], possibly[i]
-        for j in indices(steps.count[i]):
+        for j in indices(steps.n_steps[i]):
             knot, edge = _reach(model, steps, sign, i, j)
             best_knot, best_edge = greater(knot, best_knot), greater(edge, best_edge)
         surely[i], possibly[i] = best_knot, best_edge
@@ -82,6 +82,6 @@ def _scan_abreast(
     for j in indices(steps.times.shape[1] - 1):
         for i in indices(len(surely)):
             knot, edge = _reach(model, steps, sign, i, j)
-            handicap = 0.0 if np.intp(j) < steps.count[i] else np.inf
+            handicap = 0.0 if np.intp(j) < steps.n_steps[i] else np.inf
             surely[i] = greater(knot - handicap, surely[i])
             possibly[i] = greater(edge - handicap, possibly[i])

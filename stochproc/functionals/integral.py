@@ -67,7 +67,7 @@ def _integrate_in_turn(
 def _add_path(reader: StateReader, steps: StepArrays, i: Any, totals: _Triple) -> _Triple:
     value, lower, upper = totals
     state = read_state(reader, steps.knots[i, 0])
-    for j in indices(steps.count[i]):
+    for j in indices(steps.n_steps[i]):
         areas, state = _step_areas(reader, steps, i, j, state)
         value, lower, upper = value + areas[0], lower + areas[1], upper + areas[2]
     return value, lower, upper
@@ -89,7 +89,7 @@ def _add_row(reader: StateReader, steps: StepArrays, j: Any, totals: Any) -> Non
     value, lower, upper = totals
     for i in indices(len(value)):
         areas = _step_areas(reader, steps, i, j, read_state(reader, steps.knots[i, j]))[0]
-        is_real = np.intp(j) < steps.count[i]
+        is_real = np.intp(j) < steps.n_steps[i]
         value[i] += areas[0] if is_real else 0.0
         lower[i] += areas[1] if is_real else 0.0
         upper[i] += areas[2] if is_real else 0.0

@@ -70,7 +70,7 @@ def _unit_edge(chart: Chart, x: float) -> float:
 def _occupy(model: Model, steps: StepArrays, bottom: float, top: float, totals: Floats) -> None:
     for i in indices(len(totals)):
         value, surely, possibly = totals[i, 0], totals[i, 1], totals[i, 2]
-        for j in indices(steps.count[i]):
+        for j in indices(steps.n_steps[i]):
             low, high = hull(model, steps, i, j)
             low, high = clip(model, low), clip(model, high)
             if high < bottom or low > top:

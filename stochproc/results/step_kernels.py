@@ -21,7 +21,7 @@ class StepArrays(NamedTuple):
     radius: Any
     error: Any
     band: Any
-    count: NDArray[np.intp]
+    n_steps: NDArray[np.intp]
     dimensions: tuple[float, float]
 
     @property
@@ -80,7 +80,7 @@ def band_hold(model: Model, steps: StepArrays, i: Any, j: Any) -> float:
 @kernel
 def fill_hulls(model: Model, steps: StepArrays, low: Floats, high: Floats) -> None:
     for i in indices(low.shape[0]):
-        last = steps.count[i]
+        last = steps.n_steps[i]
         for j in indices(last):
             low[i, j], high[i, j] = hull(model, steps, i, j)
         knot, error = steps.knots[i, last], entry(steps.error, i, last)

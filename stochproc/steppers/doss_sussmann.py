@@ -37,9 +37,10 @@ _FEWEST_ABREAST = 8
 class DossSussmann(Stepper):
     """Steps that end when the driving noise has moved by `radius`, with the drift's flow between.
 
-    A path is a function of its noise, so one noise can drive two models. It takes about
-    ``(t_end - t0) / radius**2`` steps, however strong the drift. The radius is in unit
-    coordinates, so the error in the state is known only afterwards.
+    A path is a function of its noise, so one noise can drive two models: with no band, one seed
+    and one radius give every model the same noise. A path takes about ``(t_end - t0) / radius**2``
+    steps, however strong the drift. The radius is in unit coordinates, so the error in the state
+    is known only afterwards.
 
     Where the drift does not increase, the error in unit coordinates is at most `radius` at knots
     and twice that between, for every horizon: for `CIR`, ``sigma * radius`` in the square root.

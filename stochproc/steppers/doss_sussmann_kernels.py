@@ -229,7 +229,7 @@ def _climb(
 @kernel
 def run_tabulated(
     model: Model, drive: Drive, track: Track, lanes: Any, step: int, path: int, missing: Floats
-) -> tuple[int, int, int]:
+) -> tuple[int, Any, Any]:
     """Fill the track by Euler substeps, from a step of a path, or of -1 if that is not yet drawn.
 
     Return a status and the place to resume from.

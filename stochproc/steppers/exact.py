@@ -89,10 +89,10 @@ class ExactStepper(Stepper):
                     "that needs a dimension of at most 10,000 there, and a positive tol. "
                     "Start inside the domain."
                 )
-        return estimate_steps(chart, *course.plan, z0)[0]
+        return estimate_steps(chart, course.plan.rule, course.plan.walls, z0)[0]
 
     def cost_advice(self, course: Course, z0: Floats) -> str:
-        total, forced = estimate_steps(course.setup._chart, *course.plan, z0)
+        total, forced = estimate_steps(course.setup._chart, course.plan.rule, course.plan.walls, z0)
         if forced > total / 2 > 1000:
             return (
                 "use DossSussmann, since the drift swamps the noise here, which forces short exact "
@@ -128,7 +128,7 @@ class ExactStepper(Stepper):
             walk(setup._chart.model, rule, walls, tables, walkers, batch._streams, rows, record)
             rows = np.flatnonzero(status != boxes.READY)
             # A call for positions is dear however few it draws, so paths wait for company.
-            if len(rows) < n / 2 and record.count.max() == length:
+            if len(rows) < n / 2 and record.n_steps.max() == length:
                 rows = rows[status[rows] != boxes.NEEDS_POSITION]
             if not len(rows):
                 break
@@ -138,7 +138,7 @@ class ExactStepper(Stepper):
             knots=record.knots,
             radius=record.radius,
             band=record.band,
-            count=record.count,
+            count=record.n_steps,
         )
 
     def _serve(self, batch: Batch, rows: NDArray[np.intp]) -> None:

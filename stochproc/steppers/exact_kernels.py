@@ -47,7 +47,7 @@ class Record(NamedTuple):
     knots: Floats
     radius: Floats
     band: NDArray[np.int8]
-    count: NDArray[np.intp]
+    n_steps: NDArray[np.intp]
 
 
 @kernel
@@ -69,11 +69,11 @@ def walk(
     record: Record,
 ) -> None:
     """Advance the paths in `rows` until each is finished, has filled its row, or parks."""
-    n_steps = record.radius.shape[1]
+    length = record.radius.shape[1]
     for i in rows:
         walker = walkers[i]
-        for _ in range(_PATIENCE * n_steps):
-            if record.count[i] == n_steps or _is_over(rule, walker):
+        for _ in range(_PATIENCE * length):
+            if record.n_steps[i] == length or _is_over(rule, walker):
                 break
             _take_turn(model, rule, walls, tables, walker, streams, i, record)
             if walker.status != READY:
@@ -127,10 +127,10 @@ def _take_turn(
 
 @inlined
 def _write(record: Record, i: int, walker: Any, radius: float, band: int) -> None:
-    j = record.count[i]
+    j = record.n_steps[i]
     record.times[i, j + 1], record.knots[i, j + 1] = walker.time, walker.z
     record.radius[i, j], record.band[i, j] = radius, band
-    record.count[i] = j + 1
+    record.n_steps[i] = j + 1
 
 
 @inlined
@@ -219,7 +219,7 @@ def _stride(
     s0, s1, s2, s3 = streams[0, i], streams[1, i], streams[2, i], streams[3, i]
     time, z, hazard, low, high = walker.time, walker.z, walker.hazard, walker.low, walker.high
     radius, clock, sure_leads = walker.radius, walker.clock, walker.sure_leads
-    first, last = np.uintp(record.count[i]), np.uintp(len(times) - 1)
+    first, last = np.uintp(record.n_steps[i]), np.uintp(len(times) - 1)
     j, area = first, radius * radius
     while True:
         bits, s0, s1, s2, s3 = xoshiro(s0, s1, s2, s3)
@@ -237,7 +237,7 @@ def _stride(
     for step in range(first, j):
         radii[step], bands[step] = radius, 0
     streams[0, i], streams[1, i], streams[2, i], streams[3, i] = s0, s1, s2, s3
-    walker.time, walker.z, walker.hazard, record.count[i] = time, z, hazard, j
+    walker.time, walker.z, walker.hazard, record.n_steps[i] = time, z, hazard, j
     return is_pending, bits
 
 

@@ -45,12 +45,12 @@ def doss_sussmann():
 
 
 def band():
-    # Mean reversion this strong keeps the path in the band, so that every step is a band step.
-    cir, radius = sp.CIR(kappa=100.0, theta=0.00375, sigma=1.0), 0.02
-    scheme = sp.milstein_schoenmakers(cir, radius, A=1.0)
-    options = {"x0": 0.0, "t_end": 400.0, "n_paths": 64} | ONE_CORE
-    paths = scheme.simulate(**options)
-    n_band = sum((path.values[:-1] < (radius ** (1 / 3) / 2) ** 2).sum() for path in paths)
+    # With a radius near the band's height and a strong pull, every other step is a band step.
+    cir, height = sp.CIR(kappa=10.0, theta=0.0375, sigma=1.0), 0.6
+    scheme = sp.UniformScheme(cir, sp.DossSussmann(0.3), band=sp.Band(height))
+    options = {"x0": 0.0, "t_end": 1000.0, "n_paths": 256} | ONE_CORE
+    entry = sp.Lamperti(cir).inverse(height / 2)
+    n_band = sum((path.values[:-1] < entry).sum() for path in scheme.simulate(**options))
     cost = in_baseline_steps(lambda: scheme.measure(sp.Terminal(), **options))
     yield Figure("Band step, charged with the whole run", cost / n_band, STEPS, 20)
 
