@@ -72,6 +72,12 @@ def test_the_law_does_not_jump_at_dimension_one_or_two(sigma, variance, nudge):
     assert_moments(measure(cir(1, 1, sigma + nudge), sp.Terminal(), 1, 0.5, 20_000), 1, variance)
 
 
+@pytest.mark.parametrize("nudge", [-1e-10, 1e-12, 1e-10])
+def test_jacobi_runs_beside_dimension_two(nudge):
+    end = measure(sp.Jacobi(kappa=1, theta=0.5, sigma=1 + nudge), sp.Terminal(), 0.1, 0.1, 1000)
+    assert_mean(end.value, 0.5 - 0.4 / math.e)
+
+
 def test_doss_sussmann_follows_the_ode_when_the_noise_is_tiny():
     scheme = sp.UniformScheme(cir(0.1, 0.05, 1e-10), sp.DossSussmann(0.05))
     area = scheme.measure(sp.Integral(), x0=0.03, t_end=10, n_paths=3, rng=30)

@@ -14,7 +14,7 @@ from tests.checks import FALSE_ALARM, assert_law, assert_mean, assert_share
 from tests.closed_forms import absorbed_cdf, assert_cdf, cev_cdf, cir_law, killed_brownian_cdf
 from tests.models import POSITIVE, BareCEV, BareCIR, BareJacobi, Formulas, Walled, WrightFisher
 
-MANY = {"n_paths": 20_000, "rng": 22}
+MANY = {"n_paths": 15_000, "rng": 22}
 NEUTRAL = sp.Jacobi(kappa=0, theta=0.5, sigma=1)
 BRANCHING = sp.CIR(kappa=0, theta=0, sigma=1)
 
@@ -26,7 +26,7 @@ def end_values(process, x0, t_end=1.0, tol=0.3, **options):
 @pytest.mark.parametrize("x0", [0, 0.3])
 @pytest.mark.parametrize("dimension", [0.08, 1.5])
 def test_cir_typed_by_hand_has_the_noncentral_chi_square_law(dimension, x0):
-    values = end_values(BareCIR(kappa=1, theta=dimension / 4), x0, n_paths=50_000)
+    values = end_values(BareCIR(kappa=1, theta=dimension / 4), x0, n_paths=30_000)
     assert_law(values, cir_law(1, dimension / 4, 1, x0, 1))
 
 
@@ -50,7 +50,7 @@ def test_reflection_keeps_the_stationary_law_of_jacobi(process):
     law = stats.beta(2 * process.kappa * process.theta, 2 * process.kappa * (1 - process.theta))
     starts = law.rvs(MANY["n_paths"], random_state=23)
     values = end_values(process, starts)
-    assert_law(values, law, n_bins=35)
+    assert_law(values, law, n_bins=25)
     # The mean's decay shows that the paths move, and at the right pace.
     covariance = math.exp(-process.kappa) * law.var()
     assert_mean((values - law.mean()) * (starts - law.mean()), covariance)

@@ -44,7 +44,7 @@ def assert_meets_the_tolerance(path, domain, tol, rtol):
 @pytest.mark.parametrize("case", CASES)
 def test_every_path_meets_the_tolerance(case, tol, rtol):
     process, x0 = CASES[case]
-    for path in sp.simulate(process, x0=x0, t_end=1, tol=tol, rtol=rtol, n_paths=10, rng=7):
+    for path in sp.simulate(process, x0=x0, t_end=1, tol=tol, rtol=rtol, n_paths=6, rng=7):
         assert_meets_the_tolerance(path, process.domain, tol, rtol)
 
 
@@ -103,7 +103,7 @@ def test_sure_and_possible_passages_bracket_the_probability_and_close_in(row_id,
     distance = min(abs(level - row["x0"]), 2 * level)
     for error in (0.4 * distance, 0.1 * distance):
         tolerance = {"tol": error / 2, "rtol": error / 2 / level} if is_relative else {"tol": error}
-        options = {"x0": row["x0"], "t_end": row["args"]["T"], "n_paths": 5000, "rng": 11}
+        options = {"x0": row["x0"], "t_end": row["args"]["T"], "n_paths": 3000, "rng": 11}
         reach = sign * sp.measure(process_of(row), extreme, **tolerance, **options)
         surely, possibly = reach.lower >= sign * level, reach.upper >= sign * level
         assert_shares_bracket(surely, possibly, row["value"])

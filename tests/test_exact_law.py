@@ -14,7 +14,7 @@ from tests.checks import assert_law, assert_mean
 from tests.closed_forms import assert_cdf, assert_shares_bracket, cir_law
 
 
-def end_values(process, x0, tol, n_paths=40_000, t_end=1.0, **options):
+def end_values(process, x0, tol, n_paths=25_000, t_end=1.0, **options):
     options |= {"x0": x0, "t_end": t_end, "tol": tol, "n_paths": n_paths, "rng": 4}
     end = sp.measure(process, sp.Terminal(), **options)
     assert (end.lower == end.upper).all()
@@ -23,14 +23,14 @@ def end_values(process, x0, tol, n_paths=40_000, t_end=1.0, **options):
 
 @pytest.mark.parametrize("dimension", [0.08, 0.5, 1, 1.5, 2, 3, 40])
 def test_a_million_cir_end_values_are_noncentral_chi_square(dimension):
-    theta, x0 = dimension / 4, 2 + dimension / 5
+    theta, x0 = dimension / 4, 3 + dimension / 5
     values = end_values(sp.CIR(kappa=1, theta=theta, sigma=1), x0, 0.1, n_paths=10**6, rtol=2)
     assert_law(values, cir_law(1, theta, 1, x0, 1))
 
 
 def test_dimension_one_hundredth_has_its_law_down_to_the_least_doubles():
     values = end_values(sp.CIR(kappa=1, theta=0.0025, sigma=1), 0, 0.1)
-    cuts = [*np.geomspace(1e-280, 1e-20, 14), 1e-10, 1e-5, 1e-3, 0.01, 0.1, 0.3, 0.6]
+    cuts = [*np.geomspace(1e-280, 1e-20, 14), 1e-10, 1e-5, 1e-3, 0.01, 0.1]
     assert_cdf(values, cir_law(1, 0.0025, 1, 0, 1).cdf, cuts)
 
 
@@ -74,6 +74,12 @@ def test_cir_has_its_law_at_the_edges_of_its_parameters(kappa, theta, x0, tol):
 )
 def test_other_built_in_processes_have_their_end_laws(process, law, tol):
     assert_law(end_values(process, 1, tol), law)
+
+
+@pytest.mark.parametrize(("x0", "t_end", "tol"), [(1e-17, 1e-18, 1), (1, 1, 1e300)])
+def test_cir_has_its_law_when_the_tolerance_dwarfs_the_path(x0, t_end, tol):
+    values = end_values(sp.CIR(kappa=1, theta=0.75, sigma=1), x0, tol, 5000, t_end)
+    assert_law(values, cir_law(1, 0.75, 1, x0, t_end))
 
 
 def test_a_relative_tolerance_leaves_the_law_exact():

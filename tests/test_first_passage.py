@@ -62,6 +62,16 @@ def test_a_level_very_near_the_start_is_hit_at_the_right_tiny_time():
     assert_law(passages.times, stats.levy(scale=2.0**-60))
 
 
+def test_a_faint_pull_to_a_distant_mean_is_a_constant_drift_or_is_refused():
+    ou = sp.OrnsteinUhlenbeck(kappa=1e-18, theta=1e18, sigma=1)
+    try:
+        passages = sp.first_passage(ou, x0=0, t_end=1, upper=1, **MANY)
+    except ValueError as error:
+        assert "rounding" in str(error)
+    else:
+        assert_share(passages.hit, killed_brownian_cdf(-1, 1, 1)(0))
+
+
 def test_paths_that_miss_have_the_killed_law():
     passages = sp.first_passage(sp.BrownianMotion(mu=0.8), x0=0.5, t_end=1, lower=0, **MANY)
     assert_cdf(passages.values, killed_brownian_cdf(0.8, 0.5, 1), np.linspace(0, 4, 21))
