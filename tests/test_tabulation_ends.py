@@ -119,3 +119,23 @@ def test_a_choice_that_the_coefficients_rule_out_is_refused():
     with pytest.raises(Defect, match="coefficients rule that out") as caught:
         Atlas(models.BareCIR(boundaries=REFLECT))
     assert caught.value.check == "boundaries"
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        Formulas("-sin(x)", "1"),
+        Formulas("0", "2 + sin(x)"),
+        Formulas("0.5 / x", "1", POSITIVE),
+        Formulas("x * (1 - x / 1e30)", "0.3 * x", POSITIVE),
+    ],
+    ids=repr,
+)
+def test_a_path_that_surely_comes_back_has_no_point_of_no_return(process):
+    assert Atlas(process).point_of_no_return(1.0, 1) == math.inf
+
+
+@pytest.mark.parametrize("drift", [-1e-6, 1.0, 1e3])
+def test_the_point_of_no_return_is_where_a_return_becomes_too_rare_to_draw(drift):
+    z = Atlas(Formulas(repr(drift), "1")).point_of_no_return(0.0, int(np.sign(drift)))
+    assert 45 < 2 * drift * z < 60
