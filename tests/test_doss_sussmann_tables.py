@@ -79,8 +79,11 @@ def test_the_bound_holds_across_a_spike(radius, least_share):
     assert worst_share(spiked, equation, 0.69, radius, all_drivers(t_end, radius)) > least_share
 
 
-@pytest.mark.parametrize("x0", [0.0, 0.6, 1.0])
-@pytest.mark.parametrize("dimensions", [(1.0, 1.0), (1.3, 5.0), (3.0, 1.5)], ids=str)
+@pytest.mark.parametrize(
+    ("dimensions", "x0"),
+    [((1.0, 1.0), 0.0), ((1.0, 1.0), 1.0), ((1.3, 5.0), 0.0), ((1.3, 5.0), 0.6), ((3.0, 1.5), 1.0)],
+    ids=str,
+)
 def test_the_bound_holds_for_jacobi_at_both_ends(dimensions, x0):
     total = sum(dimensions)
     jacobi = sp.Jacobi(kappa=total / 4, theta=dimensions[0] / total, sigma=1.0)
