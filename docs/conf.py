@@ -16,6 +16,7 @@ release = stochproc.__version__
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.doctest", "sphinx_gallery.gen_gallery"]
 exclude_patterns = ["_build"]
 default_role = "py:obj"
+rst_prolog = ".. currentmodule:: stochproc"
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -22,7 +22,8 @@ import stochproc as sp
 
 share, months = sp.GeometricBrownianMotion(mu=0.01, sigma=0.3), np.linspace(0, 1, 13)
 paths = sp.simulate(share, x0=50, t_end=1, tol=1.0, n_paths=300, rng=0)
-path = max((p for p in paths if p.bounds(months)[1].max() < 65), key=lambda p: p.values.max())
+unseen = [path for path in paths if path.bounds(months)[1].max() < 65]
+path = max(unseen, key=lambda path: path.values.max())
 ax = path.plot()
 ax.plot(months, path(months), "ko--", linewidth=0.8, label="monthly grid")
 ax.axhline(65, color="C3", label="barrier")
@@ -34,7 +35,7 @@ ax.legend()
 #
 # First passage
 # -------------
-# `~stochproc.first_passage` sizes each step so that the path can land on the barrier but not jump
+# `first_passage` sizes each step so that the path can land on the barrier but not jump
 # it. It needs no tolerance, and takes only a few steps a path. The reflection principle gives a
 # closed form to check against.
 drift, height = (0.01 - 0.3**2 / 2) / 0.3, np.log(65 / 50) / 0.3  # Of log(S / 50) / sigma
@@ -119,7 +120,7 @@ for tol in (2.0, 1.0, 0.5):
 # Where the guarantee ends
 # ------------------------
 # Landing on the barrier needs knots that are on the true path. Those of
-# `~stochproc.DossSussmann` are in general only near it.
+# `DossSussmann` are in general only near it.
 try:
     sp.UniformScheme(share, sp.DossSussmann(radius=0.01)).first_passage(x0=50, t_end=1, upper=65)
 except ValueError as error:

@@ -27,11 +27,11 @@ area = sp.Integral()(path)
 print(f"The integral is about {area.value[0]:.4f}, in [{area.lower[0]:.4f}, {area.upper[0]:.4f}]")
 
 # %%
-# The result is an `~stochproc.Enclosure`: a point value, with a bracket that is sure.
+# The result is an `Enclosure`: a point value, with a bracket that is sure.
 #
 # A bond
 # ------
-# `~stochproc.measure` does this for many paths, without storing them. A monotone function maps
+# `measure` does this for many paths, without storing them. A monotone function maps
 # brackets to brackets, and the mean keeps track of both the brackets and the sampling error.
 
 
@@ -66,7 +66,7 @@ def draw_estimates(estimates, reference, reference_name, y_label):
     ax.set(xscale="log", xlabel="tol", ylabel=y_label)
     ax.set_xticks(tols, map(str, tols))
     ax.minorticks_off()
-    ax.legend()
+    ax.legend(loc="upper left")
 
 
 bonds = {tol: bond_price(tol) for tol in (0.008, 0.004, 0.002, 0.001)}
@@ -86,7 +86,7 @@ draw_estimates(bonds, exact, "closed form", "bond price")
 # The Heston model has two dimensions: :math:`dS = \mu S\,dt + \sqrt{V} S\,dB`, where the variance
 # :math:`V` is a CIR process whose noise has correlation :math:`\rho` with :math:`B`. But given the
 # path of :math:`V`, with :math:`I = \int_0^T V\,dt`, the price :math:`S_T` is lognormal. Its
-# logarithm has the variance :math:`(1 - \rho^2) I`, and its mean is
+# logarithm has the variance :math:`(1 - \rho^2) I`, and the mean of :math:`S_T` is
 #
 # .. math::
 #

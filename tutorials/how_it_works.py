@@ -148,7 +148,7 @@ except ValueError as error:
     print(error)
 
 # %%
-# `~stochproc.ExactStepper`, which `~stochproc.simulate` uses, proposes the same boxes and rejects
+# `ExactStepper`, which `simulate` uses, proposes the same boxes and rejects
 # some, so that those it keeps have the law of the diffusion itself. It makes no error that could
 # grow, and it sizes each box to your tolerance.
 print(sp.simulate(rough, x0=0.04, t_end=1.0, tol=0.01, rng=0)[0])

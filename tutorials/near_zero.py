@@ -108,7 +108,7 @@ except ValueError as error:
 # %%
 # Dimension 0.08
 # --------------
-# The mend is `~stochproc.simulate`, whose band is no higher than the tolerance.
+# The mend is `simulate`, whose band is no higher than the tolerance.
 paths = sp.simulate(rough, x0=0.04, t_end=1.0, tol=0.02, n_paths=3, rng=3)
 _, axes = plt.subplots(3, sharex=True, layout="constrained")
 for path, ax in zip(paths, axes, strict=True):

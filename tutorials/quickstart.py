@@ -1,6 +1,6 @@
 r"""
-Where is the true path?
-=======================
+Quickstart: where is the true path?
+===================================
 
 A scheme on a time grid cannot say what a path did between its grid points. Here you simulate the
 Cox-Ingersoll-Ross process,

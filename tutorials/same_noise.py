@@ -13,7 +13,7 @@ and then drive two models with one noise to get a sensitivity.
 # %%
 # A reference path
 # ----------------
-# A path of `~stochproc.DossSussmann` is a function of its noise, and keeps that noise. This one has
+# A path of `DossSussmann` is a function of its noise, and keeps that noise. This one has
 # a million knots.
 import matplotlib.pyplot as plt
 import numpy as np
@@ -81,7 +81,7 @@ ax.legend()
 #
 # One noise, two models
 # ---------------------
-# `~stochproc.UniformScheme.solve` returns the path that a given noise drives.
+# `UniformScheme.solve` returns the path that a given noise drives.
 low, high = (
     sp.UniformScheme(sp.CIR(kappa=0.75, theta=theta, sigma=1.0), sp.DossSussmann(radius=0.01))
     for theta in (0.8, 1.2)
@@ -121,7 +121,7 @@ except ValueError as error:
 plt.show()
 
 # %%
-# For common noise, use `~stochproc.DossSussmann`, as above.
+# For common noise, use `DossSussmann`, as above.
 #
 # Next: :doc:`/choosing` compares the two steppers, and :doc:`/guarantee` states the promise in
 # full.

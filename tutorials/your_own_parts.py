@@ -38,7 +38,7 @@ path.plot().set_title("A particle in a double well")
 #
 # Check it
 # --------
-# `~stochproc.check_process` tests what the guarantee assumes of your functions.
+# `check_process` tests what the guarantee assumes of your functions.
 print(sp.check_process(DoubleWell(), x0=-1.0))
 
 # %%
