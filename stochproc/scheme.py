@@ -185,7 +185,7 @@ class UniformScheme:
             )
         noise, setup = instance("noise", noise, BrownianSkeleton), self._setup()
         chart, t0, t_end = setup._chart, float(noise.times[0]), float(noise.times[-1])
-        start = check_starts(chart, [real("x0", x0)])
+        start = check_starts(chart, real("x0", x0))[None]
         chart.survey(chart.ends[0].x, chart.ends[1].x)
         z0 = np.asarray(chart.forward(start))
         run = Run(x0=start, t0=t0, t_end=t_end, z0=z0, setup=setup, stepper=self.stepper)

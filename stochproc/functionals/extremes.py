@@ -31,9 +31,9 @@ class _Extreme(Functional):
 
     def finish(self, state: Floats, run: Run) -> Enclosure:
         # A knot may lie an ulp outside the box of the step that ends on it.
-        surely, possibly = run._chart.clip(self._sign * np.maximum.accumulate(state, axis=1).T)
+        surely, possibly = self._sign * np.maximum.accumulate(state, axis=1).T
         # The overshoot beyond the last knot is about uniform, so the midpoint leaves a bias of
-        # second order. But a path near an end that it can reach nearly always gets there.
+        # second order. But a path in the band of an end that it can reach nearly always gets there.
         end = run._chart.ends[self._sign > 0]
         value = np.where((possibly == end.z) & (end.dimension < 2), end.z, (surely + possibly) / 2)
         return enclose(run, value, np.minimum(surely, possibly), np.maximum(surely, possibly))

@@ -79,4 +79,5 @@ class ValuesAt(Functional):
         return enclose(run, state[..., 0], state[..., 1], state[..., 2])
 
     def __repr__(self) -> str:
-        return f"ValuesAt({np.array2string(self.times, threshold=6, separator=', ')})"
+        options: dict[str, Any] = {"threshold": 6, "precision": 4, "max_line_width": 200}
+        return f"ValuesAt({np.array2string(self.times, separator=', ', **options)})"

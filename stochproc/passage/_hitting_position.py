@@ -14,7 +14,8 @@ from numpy.polynomial import chebyshev
 from stochproc._checks import Floats
 from stochproc.passage import _chebyshev
 from stochproc.passage._killed_bessel import KilledBessel
-from stochproc.passage._roots import Indices, newton
+from stochproc.passage._position_kernels import fill_offsets
+from stochproc.passage._roots import Indices
 
 _TIME_NODES = _chebyshev.nodes(16)
 _PLACE_NODES = _chebyshev.nodes(20)
@@ -22,7 +23,6 @@ _PANEL_WIDTH = 2.0  # in standard deviations, as is the next
 _REACH = 9.5
 _MASS_LEFT_OUT = math.exp(-(_REACH**2) / 2)
 _SHORTEST_TIME = 1e-300  # 1 / t must not overflow
-_TINY = 1e-300
 
 
 def locate(process: KilledBessel, t: Floats) -> tuple[Indices, Floats]:
@@ -54,7 +54,7 @@ class PositionLaw:
         below = np.cumsum(masses, axis=0) - masses
         series[0] += below
         total = masses.sum(axis=0)
-        self._at_edges = _chebyshev.fit((np.vstack([below, total]) / total).T)
+        self._at_edges = _chebyshev.fit((np.vstack([below, total]) / total).T).copy()
         self._series = np.ascontiguousarray(_chebyshev.fit((series / total).T))
 
     def cdf(self, y: Floats, when: Floats) -> Floats:
@@ -70,19 +70,10 @@ class PositionLaw:
 
     def ppf(self, u: Floats, when: Floats) -> Floats:
         """Return the `u`-quantile."""
-        at_edges = _chebyshev.value(self._at_edges[:, :, None], when)
-        panel = (at_edges[1:-1] < u).sum(axis=0)
-        series = self._series_at(panel, when)
-        at_zero = (panel == 0) & self._reaches_zero
-        fraction = np.empty_like(u)
-        if at_zero.any():
-            fraction[at_zero] = _invert_at_zero(series[:, at_zero], u[at_zero], self._dimension)
-        if not at_zero.all():
-            rest = np.flatnonzero(~at_zero)
-            low, high = at_edges[panel[rest], rest], at_edges[panel[rest] + 1, rest]
-            guess = (u[rest] - low) / np.maximum(high - low, _TINY)
-            fraction[rest] = _invert(series[:, rest], u[rest], np.clip(guess, 0.01, 0.99))
-        return self._origin + (self._edges[panel] + self._widths[panel] * fraction)
+        power, offsets = self._dimension if self._reaches_zero else 0.0, np.empty(len(u))
+        scratch = np.empty(len(self._series)), np.empty(self._series.shape[-1])
+        fill_offsets(self._edges, self._at_edges, self._series, power, u, when, *scratch, offsets)
+        return self._origin + offsets
 
     def _series_at(self, panel: Indices, when: Floats) -> Floats:
         """Sum over time, which leaves a series in position for each entry."""
@@ -154,26 +145,3 @@ def _integrate_at_zero(series: Floats, dimension: float) -> Floats:
         known = (operator[row, :, None] * solution).sum(axis=0)
         solution[row] = (series[row] - known) / operator[row, row]
     return solution
-
-
-def _invert(series: Floats, u: Floats, guess: Floats) -> Floats:
-    def excess_and_slope(x: Floats, among: Indices) -> tuple[Floats, Floats]:
-        cdf, slope = _chebyshev.value_and_slope(series.take(among, axis=1), x)
-        return cdf - u[among], slope
-
-    return (newton(excess_and_slope, 2 * guess - 1, -1, 1, last_step=1e-8) + 1) / 2
-
-
-def _invert_at_zero(series: Floats, u: Floats, dimension: float) -> Floats:
-    """Solve ``r**d h(2 r**2 - 1) = u`` for log r, in which the equation is nearly straight."""
-    log_u = np.log(u)
-
-    def excess_and_slope(log_r: Floats, among: Indices) -> tuple[Floats, Floats]:
-        square = np.exp(2 * log_r)
-        h, slope = _chebyshev.value_and_slope(series.take(among, axis=1), 2 * square - 1)
-        h = np.maximum(h, _TINY)
-        return dimension * log_r + np.log(h) - log_u[among], dimension + 4 * square * slope / h
-
-    guess = (log_u - np.log(np.maximum(sum(series), _TINY))) / dimension
-    underflow = math.log(math.ulp(0.0)) - 1
-    return np.exp(newton(excess_and_slope, guess, underflow, 0.0, last_step=1e-8))

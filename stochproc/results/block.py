@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
+from stochproc._checks import Floats, frozen
 from stochproc._jit import kernel
 from stochproc.results.step_kernels import StepArrays, fill_holds, fill_hulls
 from stochproc.steppers.base import Stepper
@@ -75,8 +75,9 @@ class Run:
 class Block:
     """K consecutive steps of some paths, a row for each. The scheme builds it.
 
-    A path that has fewer is padded with steps of no length at its last knot. Each array is worked
-    out when it is first read, and is good only during the call that was given the block.
+    A path that has fewer is padded with steps of no length at its last knot. Each array is
+    read-only, is worked out when it is first read, and is good only during the call that was given
+    the block.
     """
 
     run: Run
@@ -90,17 +91,17 @@ class Block:
     @functools.cached_property
     def times(self) -> Floats:
         """The times of the knots, ``(n, K + 1)``."""
-        return self.run._clock(self._padded("times"))
+        return frozen(self.run._clock(self._padded("times")).view())
 
     @functools.cached_property
     def durations(self) -> Floats:
         """The lengths of the steps, ``(n, K)``, with more digits than `times` if `t0` is large."""
-        return np.diff(self._padded("times"), axis=1)
+        return frozen(np.diff(self._padded("times"), axis=1))
 
     @functools.cached_property
     def values(self) -> Floats:
         """The knots, ``(n, K + 1)``."""
-        return self.run._states(self._padded("knots"))
+        return frozen(self.run._states(self._padded("knots")))
 
     @property
     def knot_lower(self) -> Floats:
@@ -171,7 +172,8 @@ class Block:
     def _knot_bounds(self) -> tuple[Floats, Floats]:
         knots = self._padded("knots")
         error = np.where(self._padded("times") > 0, self._padded("error"), 0.0)
-        return self.run._enclose(knots, knots - error, knots + error)[1:]
+        _, lower, upper = self.run._enclose(knots, knots - error, knots + error)
+        return frozen(lower), frozen(upper)
 
     @functools.cached_property
     def _hulls(self) -> tuple[Floats, Floats]:
@@ -184,7 +186,7 @@ class Block:
     def _step_bounds(self) -> tuple[Floats, Floats]:
         lower, upper = map(self.run._states, self._hulls)
         self.run._check_finite(lower, upper)
-        return lower, upper
+        return frozen(lower), frozen(upper)
 
     def _sample(
         self, rows: Indices, j: Indices, elapsed: Floats, interpolate: bool = False

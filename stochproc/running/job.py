@@ -11,7 +11,7 @@ from stochproc.results.block import Block, Indices, Run
 from stochproc.running.progress import Monitor
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.batch import Batch, Course, Workspace
-from stochproc.steppers.vetting import take_steps
+from stochproc.steppers.vetting import first_memory, take_steps
 from stochproc.streams import Words, open_streams
 
 # A block is long enough that Python's share is small, and short enough to stay in cache.
@@ -97,7 +97,7 @@ def run_paths(job: Job, x0: Floats, first_path: int, n_paths: int, monitor: Moni
 
 def _run_cohort(job: Job, run: Run, batch: Batch, monitor: Monitor) -> Any:
     consumer, course = job.goal.consumer(run, job.expected_steps), job.course
-    batch.memory = np.asarray(job.stepper.start(batch))
+    batch.memory = first_memory(job.stepper, batch)
     n_paths, rows, taken = run.n_paths, np.arange(run.n_paths), np.zeros(run.n_paths, np.intp)
     reported = 0.0
     while True:

@@ -18,6 +18,8 @@ from stochproc.steppers.batch import Batch, Course, Setup
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import Behaviour
 
+_COARSE_COORDINATE = 2.0**30
+
 
 def check_levels(lower: float | None, upper: float | None) -> tuple[float, float]:
     """Return the levels, with an infinity for one that is absent."""
@@ -53,6 +55,8 @@ def find_passages(
     # A start beyond a level may lie where the coefficients were never looked at.
     inside = attrs.evolve(request, x0=np.clip(request.x0, *levels))
 
+    _check_resolution(chart, inside.x0, goal)
+
     def collect(first: int, parts: list[tuple[Any, ...]]) -> None:
         for part in parts:
             rows = slice(first, first + len(part[0]))
@@ -63,6 +67,19 @@ def find_passages(
     if request.x0.ndim:
         np.copyto(values, request.x0, where=inside.x0 != request.x0)
     return Passages(**result, values=values, span=span)  # type: ignore[arg-type]
+
+
+def _check_resolution(chart: Chart, x0: Floats, goal: "_Stopping") -> None:
+    """Refuse a start that only rounding puts on a level, unless the gap is too small to matter."""
+    for level, z in zip(goal.levels, goal.unit_levels, strict=True):
+        if (
+            _COARSE_COORDINATE < abs(z) < math.inf
+            and ((chart.forward(x0) == z) & (x0 != level)).any()
+        ):
+            raise ValueError(
+                f"x0 and the level {level:g} round to the same unit coordinate of {chart.name}, "
+                f"{z:.3g}; rescale the model, or move the level."
+            )
 
 
 def _unit_level(chart: Chart, side: int, level: float) -> float:
@@ -108,8 +125,8 @@ class _Arrivals(Consumer):
         if math.isinf(run.t_end):
             # With no hit, a path was absorbed at the end that has no level, or escaped toward it.
             values = np.full_like(values, ends[math.isinf(goal.unit_levels[1])].x)
-        else:
-            run._check_finite(values)
+        elif not np.isfinite(values).all():
+            raise OverflowError(f"A path of {run._chart.name} overflowed; pass an earlier t_end.")
         values = np.where(side > 0, goal.levels[1], np.where(side < 0, goal.levels[0], values))
         times = run._clock(np.where(at_start != 0, 0.0, self.time))
         return side, np.where(side != 0, times, math.inf), values

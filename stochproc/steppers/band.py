@@ -1,5 +1,6 @@
 """The band near an end, as a part of a scheme."""
 
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, final
@@ -42,8 +43,15 @@ class BandLaws:
         """Return the sampler for a rung from the end itself, or from half the rung's top."""
         asked = {"dimension": dimension, "start": 0.0 if from_end else 0.5}
         name = f"band_sampler({dimension:g}, {asked['start']:g})"
-        sampler = check_role(name, self.factory(*asked.values()), "bessel_hitting")
-        if any(getattr(sampler, field, value) != value for field, value in asked.items()):
+        try:
+            made = self.factory(*asked.values())
+        except TypeError as error:
+            raise TypeError(
+                f"{name} failed: {error}. Pass a factory (dimension, start) -> sampler, such as "
+                "the class BesselHitting."
+            ) from error
+        sampler = check_role(name, made, "bessel_hitting")
+        if not all(math.isclose(getattr(sampler, field, v), v) for field, v in asked.items()):
             raise ValueError(
                 f"{name} gave {sampler!r}; it must use the dimension and start that it is given."
             )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochproc._jit import inlined, subroutine
+from stochproc._jit import greater, inlined, subroutine
 from stochproc.passage.kernels import N_LEADS
 from stochproc.steppers.walls import LAND
 from stochproc.transforms.kernels import (
@@ -17,7 +17,8 @@ from stochproc.transforms.kernels import (
     state_at,
 )
 
-READY, NEEDS_CELLS, NEEDS_LAW, NEEDS_POSITION, HAS_POSITION, TOO_FINE, WRONG_BOUND = range(7)
+READY, NEEDS_CELLS, NEEDS_LAW, NEEDS_POSITION, HAS_POSITION = range(5)
+TOO_FINE, TOO_WIDE, WRONG_BOUND = range(5, 8)
 
 WALKER = np.dtype(
     [
@@ -34,10 +35,10 @@ WALKER = np.dtype(
         ("ring_factor", float),
         ("log_ceiling", float),
         ("sure_leads", np.int64),  # An exit whose acceptance lead is below this is accepted.
-        # How many regions in a row met a stretch that has no table, and how far the next may reach.
-        ("n_retreats", np.int64),
-        ("reach", float),
-        # The greatest distance from the end on the excursion that is not yet recorded.
+        ("reach", float),  # How far the next region may extend.
+        ("n_retreats", np.int64),  # How many in a row met a stretch that cannot be tabulated.
+        # The excursion that is not yet recorded: its steps, and its greatest distance from the end.
+        ("n_merged", np.int64),
         ("top", float),
         # A proposal that waits for its position, which is to be drawn at the time `position`.
         ("law", np.int64),
@@ -52,6 +53,7 @@ WALKER = np.dtype(
 # Caps on |b| r and on |b'| r**2, which keep the share of rejected proposals moderate.
 DRIFT_CAP, SLOPE_CAP = 0.8, 0.8
 _WIDEST_SPAN = 64.0
+_WIDEST_RADIUS = 1e145  # Beyond this, the time of a step may overflow.
 # Planning a region costs about this many steps, and a path stays in it for span**2 of them.
 _PLANNING_COST = 16.0
 PAD = 1e-9
@@ -70,9 +72,13 @@ class Rule(NamedTuple):
 
 
 @inlined
-def allowance(rule: Rule, size: float, least_size: float, stretched_z: float) -> float:
-    """Return how far the state may move in a step, less room for rounding in the maps."""
-    return (rule.tol + rule.rtol * least_size) * (1 - 1e-7) - 2.0**-48 * (size + stretched_z)
+def _tolerated_radius(
+    rule: Rule, size: float, least_size: float, z: float, diffusion: float
+) -> float:
+    """Return the radius that keeps the state within the tolerance, with room for rounding."""
+    allowed = (rule.tol + rule.rtol * least_size) * (1 - 1e-7)
+    allowed -= 2.0**-48 * (size + abs(z) * diffusion)
+    return greater(allowed / diffusion, 0.0)  # An overflow gives NaN, which must allow nothing.
 
 
 @inlined
@@ -104,17 +110,19 @@ def plan_region(model: Model, rule: Rule, walls: Any, walker: Any, is_free: bool
         walker.low = walker.high = z
         return NEEDS_CELLS
     room, clearance = _room(walls, z)
-    if walker.n_retreats:
-        room, clearance = min(room, walker.reach), min(clearance, walker.reach)
-    radius = min(room, drift_radius(drift, slope), 3 * math.sqrt(rule.horizon))
+    farthest = min(3 * math.sqrt(rule.horizon), walker.reach)
+    radius, clearance = min(room, drift_radius(drift, slope), farthest), min(clearance, farthest)
     size = 0.0
     if not is_free:
         size, diffusion = abs(state_at(model, z)), diffusion_at(model, z)
-        radius = min(radius, allowance(rule, size, size, abs(z) * diffusion) / diffusion)
+        radius = min(radius, _tolerated_radius(rule, size, size, z, diffusion))
+    if radius > _WIDEST_RADIUS:
+        return TOO_WIDE
     # A region is no wider than a quarter of the length over which the drift changes.
     span = 0.0 if is_free and radius * abs(drift) < DRIFT_CAP / 2 else _WIDEST_SPAN
     if span:
         span = min(span, 0.25 / (radius * math.sqrt(abs(slope))))
+    was_too_bold = False
     while True:
         if not (radius > 2.0**-46 * abs(z) or radius == room > 0):
             return TOO_FINE
@@ -131,15 +139,19 @@ def plan_region(model: Model, rule: Rule, walls: Any, walker: Any, is_free: bool
         if not is_free:
             diffusion = diffusion_bound(model, low, high)
             least_size = max(size - diffusion * span * radius, 0.0)
-            allowed = allowance(rule, size + diffusion * reach, least_size, abs(z) * diffusion)
-            fit = min(fit, allowed / diffusion)
+            fit = min(
+                fit, _tolerated_radius(rule, size + diffusion * reach, least_size, z, diffusion)
+            )
         loss = 1 - fit / radius
         if loss <= 0.5 and loss * span * span <= 2 * _PLANNING_COST:
             break
+        was_too_bold |= loss > 0.5
         if span:
             span = (_PLANNING_COST * span / loss) ** (1 / 3) if loss <= 0.5 else span / 3
         else:
             radius /= 2
+    # Narrowing down is dear on a table, so the next search starts near where this one ended.
+    walker.reach = 3 * reach if was_too_bold or walker.n_retreats else 2 * walker.reach
     walker.radius, walker.n_retreats = fit, 0
     walker.low, walker.high = z - span * radius, z + span * radius
     rise = steepest * fit

@@ -59,7 +59,7 @@ class DossSussmann(Stepper):
             if end.behaviour is Behaviour.UNSUPPORTED:
                 raise ValueError(end.problem)
             place = (
-                f"{chart.name} has dimension {end.dimension:.6g} at its {side} end, x = {end.x:g}"
+                f"{chart.name} has dimension {end.dimension:.12g} at its {side} end, x = {end.x:g}"
             )
             if end.dimension < 1 or end.behaviour is Behaviour.ABSORBING:
                 absorbs = ", which absorbs" if end.behaviour is Behaviour.ABSORBING else ""

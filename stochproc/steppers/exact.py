@@ -21,6 +21,7 @@ from stochproc.transforms.ends import Behaviour, End
 
 _NO_TABLE = np.empty(0)
 _MOST_RETREATS = 6
+_NEAR_OVERFLOW = 1e300
 
 
 class _Plan(NamedTuple):
@@ -92,14 +93,16 @@ class ExactStepper(Stepper):
         return estimate_steps(chart, course.plan.rule, course.plan.walls, z0)[0]
 
     def cost_advice(self, course: Course, z0: Floats) -> str:
+        if course.is_passage and math.isfinite(course.horizon):
+            return "pass an earlier t_end, or a second level, or t_end=inf if paths drift away"
+        if course.is_passage:
+            return "pass a finite t_end, since a path may take very long to reach a level"
         total, forced = estimate_steps(course.setup._chart, course.plan.rule, course.plan.walls, z0)
         if forced > total / 2 > 1000:
             return (
                 "use DossSussmann, since the drift swamps the noise here, which forces short exact "
                 "steps whatever the tolerance"
             )
-        if course.is_passage:
-            return "pass an earlier t_end, since a path may take very long to reach a level"
         return (
             f"raise tol from {self.tol:g} (the cost falls as 1/tol**2), or raise rtol from "
             f"{self.rtol:g}, which keeps large states cheap"
@@ -165,14 +168,17 @@ class ExactStepper(Stepper):
                 f"A bound on the drift of {chart.name} failed near x = {x:g}, so the step would "
                 "not have been exact. Run check_process; if that passes, please report this."
             )
-        if not math.isfinite(x):
+        if walker["status"] == boxes.TOO_WIDE:
+            return OverflowError(
+                f"The time of a step of {chart.name} from x = {x:g} would overflow; pass an "
+                "earlier t_end or a nearer level."
+            )
+        if not abs(x) < _NEAR_OVERFLOW:
             return OverflowError(f"A path of {chart.name} overflowed; pass an earlier t_end.")
-        tolerance = (
-            "" if is_passage else f"raise tol from {self.tol:g} or rtol from {self.rtol:g}; "
-        )
+        mend = f"raise tol from {self.tol:g} or rtol from {self.rtol:g}, or use DossSussmann"
         return ValueError(
-            f"At x = {x:g} a step of {chart.name} would be lost in the rounding of the state: "
-            f"{tolerance}if the drift swamps the noise there, use DossSussmann."
+            f"At x = {x:g} a step of {chart.name} would be lost in the rounding of the state; "
+            f"{'put a level short of that state' if is_passage else mend}."
         )
 
 

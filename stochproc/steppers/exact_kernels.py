@@ -38,6 +38,8 @@ from stochproc.transforms.kernels import Model, drift_at, drift_integral
 EXIT_LAW = 4
 # A path yields after this many proposals for each step asked, so that the kernel always returns.
 _PATIENCE = 64
+# An excursion is recorded after this many steps at most, so that max_steps notices them.
+_MOST_MERGED = 256
 
 
 class Record(NamedTuple):
@@ -54,7 +56,7 @@ class Record(NamedTuple):
 def start_walkers(walkers: Any, z: Floats, streams: Words) -> None:
     for i in range(len(z)):
         walkers[i].z, walkers[i].hazard = z[i], next_exponential(streams, i)
-        walkers[i].low = math.inf
+        walkers[i].low = walkers[i].reach = math.inf
 
 
 @kernel
@@ -138,13 +140,13 @@ def _extend_excursion(
     rule: Rule, wall: Any, walker: Any, top: float, i: int, record: Record
 ) -> None:
     """Note an accepted step near an end. Many are too short for the times to tell apart."""
-    walker.top = max(walker.top, top)
+    walker.top, walker.n_merged = max(walker.top, top), walker.n_merged + 1
     walker.low = math.inf
     distance = wall.inward * (walker.z - wall.z)
-    is_absorbed = distance <= 0 and wall.kind == SINK
-    if distance >= wall.height / 2 or is_absorbed or rule.is_passage or _is_over(rule, walker):
+    has_left = distance >= wall.height / 2 or (distance <= 0 and wall.kind == SINK)
+    if has_left or walker.n_merged == _MOST_MERGED or rule.is_passage or _is_over(rule, walker):
         _write(record, i, walker, walker.top, -int(wall.inward))
-        walker.top = 0.0
+        walker.top, walker.n_merged = 0.0, 0
 
 
 @inlined

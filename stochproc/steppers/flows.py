@@ -172,8 +172,11 @@ def _survey(model: Model, lane: Any, z: float, error: float, reach: float) -> in
     if math.isnan(slope):
         lane.low, lane.high = low, high
         return NEEDS_CELLS
-    if slope > 0 and error > 16 * reach and _is_cornered(model, z, error, width + reach):
-        slope, cap = 0.0, error
+    if slope > 0 and error > 4 * reach:
+        if _push(model, z, error, error, width + reach) <= 0:
+            slope, cap = 0.0, error
+        else:
+            slope = min(slope, _push(model, z, error, cap, width + reach) / (error + reach))
     lane.low, lane.high, lane.error_cap, lane.slope = z - width, z + width, cap, slope
     # A path stays for a time of about width**2, and a wide region overstates the slope meanwhile.
     waste = 0.0 if slope <= 0 and error <= reach else (slope - least_slope) * width * width
@@ -181,24 +184,22 @@ def _survey(model: Model, lane: Any, z: float, error: float, reach: float) -> in
     return DONE
 
 
-@inlined
-def _is_cornered(model: Model, z: float, error: float, slack: float) -> bool:
-    """Whether a true path at either edge of the bound is pushed back, so the error cannot grow.
+@subroutine
+def _push(model: Model, z: float, error: float, cap: float, slack: float) -> float:
+    """Bound how fast a true path at the edge of the bound, from `error` to `cap` away, moves off.
 
-    Without this, a bound that spans a hilltop of the potential would grow for ever.
+    By the slope alone, a bound that spans a hilltop or a spike would grow for ever.
     """
-    least, most = _drift_near(model, z, slack)
-    return (
-        _drift_near(model, z + error, slack)[1] <= least
-        and _drift_near(model, z - error, slack)[0] >= most
-    )
+    least, most = _drift_between(model, z - slack, z + slack)
+    above = _drift_between(model, z + error - slack, z + cap + slack)[1]
+    below = _drift_between(model, z - cap - slack, z - error + slack)[0]
+    return max(above - least, most - below)
 
 
 @inlined
-def _drift_near(model: Model, z: float, slack: float) -> tuple[float, float]:
-    low, high = clip(model, z - slack), clip(model, z + slack)
-    least, most, _, _ = table_drift_bounds(model.edges, model.rows, low, high)
-    return least, most
+def _drift_between(model: Model, low: float, high: float) -> tuple[float, float]:
+    bounds = table_drift_bounds(model.edges, model.rows, clip(model, low), clip(model, high))
+    return bounds[0], bounds[1]
 
 
 @kernel

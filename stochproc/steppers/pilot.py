@@ -1,5 +1,6 @@
 """A rough estimate of what an exact run costs, from a few coarse paths that are thrown away."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -13,22 +14,22 @@ from stochproc.streams import Words, next_normal, open_streams, stream_key
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.kernels import Model, diffusion_at, drift_at, state_at
 
-_N_PILOTS, _N_MOVES = 16, 1024
+_N_PILOTS, _N_MOVES, _MOST_FLIGHTS = 16, 1024, 16
 _KEY = stream_key(0, family=2)
 
 
 def estimate_steps(chart: Chart, rule: Rule, walls: Any, z0: Floats) -> tuple[float, float]:
     """Return the mean steps of a path, and the number that the drift alone would force."""
     starts = z0[np.arange(_N_PILOTS) * len(z0) // _N_PILOTS]
-    costs, missing = np.zeros((_N_PILOTS, 2)), np.zeros(2)
-    for _ in range(16):
-        _fly(chart.model, rule, walls, starts, open_streams(_KEY, 0, _N_PILOTS), costs, missing)
-        if missing[0] > missing[1]:
-            break
-        try:
-            chart.cover(*missing)
-        except ValueError:  # A coarse path went where true ones may never go. They will find out.
-            break
+    costs, missing = np.zeros((_N_PILOTS, 2)), np.zeros(_N_PILOTS)
+    # A coarse path may go where no table can. If true paths go there too, they will find out.
+    with contextlib.suppress(ValueError):
+        for _ in range(_MOST_FLIGHTS):
+            _fly(chart.model, rule, walls, starts, open_streams(_KEY, 0, _N_PILOTS), costs, missing)
+            if np.isnan(missing).all():
+                break
+            for z in missing[~np.isnan(missing)]:
+                chart.cover(z, z)
     total, forced = costs.mean(axis=0)
     return float(total) + 1, float(forced)
 
@@ -44,7 +45,7 @@ def _fly(
     missing: Floats,
 ) -> None:
     """Integrate 1 / radius**2 along Euler paths. Report in `missing` where the table ran out."""
-    missing[0], missing[1] = math.inf, -math.inf
+    missing[:] = math.nan
     for i in range(len(starts)):
         z, time, step = starts[i], 0.0, 0.0
         total = forced = midway_time = midway_total = midway_forced = 0.0
@@ -54,13 +55,14 @@ def _fly(
                 break
             drift, slope = drift_at(model, z)
             if math.isnan(drift):
-                missing[0], missing[1] = min(missing[0], z), max(missing[1], z)
+                missing[i] = z
                 break
             radius = forced_radius = drift_radius(drift, slope)
             if not rule.is_passage:
                 allowed = rule.tol + rule.rtol * abs(state_at(model, z))
                 radius = min(radius, allowed / diffusion_at(model, z))
-            step = 2 * step if step else min(radius * radius, 1.0) * 2.0**20
+            # Steps start tiny, since the drift at the start says little of that nearby.
+            step = 2 * step if step else min(radius * radius, rule.horizon, 1.0) * 2.0**-20
             step = min(step, 0.25 / abs(slope), rule.horizon / 32, rule.horizon - time)
             gap = walls[1].z - z if drift > 0 else z - walls[0].z
             step = min(step, max(gap, DRIFT_CAP / abs(drift)) / (2 * abs(drift)))
@@ -87,9 +89,10 @@ def _leave_ends(
         distance = wall.inward * (z - wall.z)
         if wall.kind in (BAND, REBOUND) and distance < wall.height / 2 and wall.height:
             wait = wall.height**2 / wall.dimension
-            # A path whose mean reversion holds it inside the band costs next to nothing.
-            is_trapped = wall.rate * wall.height**2 > 4 * wall.dimension + 10
-            time, total = horizon if is_trapped else time + wait, total + 1
+            # If mean reversion holds a path inside the band, a rung lasts about 1 / rate.
+            if wall.rate * wall.height**2 > 4 * wall.dimension + 10 and horizon < math.inf:
+                wait = horizon - time
+            time, total = time + wait, total + 1 + wall.rate * wait
             z = wall.z + wall.inward * wall.height
         elif wall.kind in (LAND, SINK) and distance <= wall.height / 2:
             time = horizon

@@ -4,6 +4,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from stochproc._checks import Floats
 from stochproc.results.skeleton import BrownianSkeleton
@@ -12,6 +13,17 @@ from stochproc.steppers.batch import Batch, Course
 from stochproc.steppers.steps import Steps
 
 _ROUNDING = 1e-12
+
+
+def first_memory(stepper: Stepper, batch: Batch) -> NDArray[Any]:
+    """Start a batch."""
+    memory = np.asarray(stepper.start(batch))
+    if memory.shape[:1] != (batch.n_paths,):
+        raise ValueError(
+            f"{type(stepper).__name__}.start returned shape {memory.shape}; return an array with "
+            "a row for each path."
+        )
+    return memory
 
 
 def take_steps(stepper: Stepper, batch: Batch) -> Steps:
@@ -73,6 +85,9 @@ def _vetted(stepper: Stepper, course: Course, time: Floats, z: Floats, steps: An
     slack = _ROUNDING * (radius + np.abs(knots))
     require(np.abs(knots - flowed) <= radius + error + slack, "a jump wider than radius + error")
     require((steps.noise is None) == (steps.noise_radius is None), "noise without noise_radius")
+    if steps.noise is not None and steps.noise_radius is not None:
+        widest = steps.noise_radius * (1 + _ROUNDING)
+        require(np.abs(real(steps.noise)) <= widest, "noise wider than noise_radius")
     is_moved = type(stepper).flow is not Stepper.flow
     require(is_moved == (steps.flowed is not None), "flowed without a flow, or the reverse")
     if len(knots):  # Kernels that read these steps need the transform wherever they reach.

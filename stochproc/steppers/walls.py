@@ -46,7 +46,7 @@ WALL = np.dtype(
 
 _PROBES = np.linspace(0.0, 1.0, 65)
 # About how many rungs cost as much as one position, which is drawn outside the kernel.
-_POSITION_COST = 50.0
+_POSITION_COST = 100.0
 # Leaving an end takes about as many steps as its dimension for each doubling of the distance.
 _STRONGEST_REBOUND = 1e4
 
@@ -70,26 +70,20 @@ def build_walls(course: Course, tolerated: Callable[[End, float], float]) -> NDA
         )
         if course.setup.band is not None:
             height = min(height, course.setup.band.height)
-        if course.is_passage:
-            height = min(height, _passage_height(end.dimension, course.horizon))
-        else:
+        # No path crosses more than this. In a far higher band, a real start would count as 0.
+        height = min(height, 4 * math.sqrt(max(end.dimension, 4) * course.horizon), 1e100)
+        if not course.is_passage:
             height = min(height, tolerated(end, inward))
+        elif end.dimension < 20:
+            # A path that ends in a band needs a dear position. A high band is worth that only
+            # where paths linger at the end, or where a strong repulsion would make steps short.
+            height = min(height, math.sqrt(course.horizon) / (4 if end.dimension < 2.5 else 16))
         if wall["kind"] == REBOUND:  # Ordinary steps say more, so few are merged.
             height /= 64
         wall["height"] = height
         if wall["kind"] == BAND and height > 0:
             _fill_band(wall, end)
     return walls
-
-
-def _passage_height(dimension: float, horizon: float) -> float:
-    """Weigh the dear position of a path that ends in a band against the steps that it saves.
-
-    They are many where paths linger near the end, and where a strong repulsion makes them short.
-    """
-    if dimension >= 20:
-        return min(4 * math.sqrt(dimension * horizon), 1e100)
-    return math.sqrt(horizon) / (4 if dimension < 2.5 else 16) if math.isfinite(horizon) else 1e100
 
 
 def _kind(name: str, side: int, end: End, is_level: bool) -> int:

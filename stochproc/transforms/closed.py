@@ -16,6 +16,7 @@ from stochproc.transforms.kernels import EXPONENTIAL, LINE, POWER, SQUARE, Model
 
 # A return that is less likely than exp(-45) is beyond the resolution of any random draw.
 _NEGLIGIBLE_EXPONENT = 45.0
+_SLOWEST_REVERSION = 1e-6
 
 
 class ClosedChart(Chart):
@@ -39,7 +40,7 @@ class ClosedChart(Chart):
         x = process.domain[side]
         if math.isinf(z):
             return End(x=x, z=z, behaviour=choose_behaviour(process, side, math.inf)[0])
-        dimension = 2 * self._model.pole + 1
+        dimension = getattr(process, "dimension", 2 * self._model.pole + 1)
         behaviour, problem = choose_behaviour(process, side, dimension)
         return End(
             x=x,
@@ -69,7 +70,7 @@ class ClosedChart(Chart):
         if model.rate > 0 or math.isfinite(self.ends[direction > 0].z):
             return nowhere
         if model.rate < 0:  # Measure from where the drift surely points outward.
-            turn = math.sqrt((1 + abs(model.pole)) / -model.rate)
+            turn = math.sqrt((1 + abs(model.pole)) / -model.rate) + abs(model.constant / model.rate)
             level = direction * max(direction * level, turn)
         if model.pole and not level:
             return nowhere
@@ -106,7 +107,11 @@ def _geometric(p: builtin.GeometricBrownianMotion | builtin.CEV) -> Model:
 
 
 def _ornstein_uhlenbeck(p: builtin.OrnsteinUhlenbeck) -> Model:
-    return _model(LINE, rate=p.kappa, offset=p.theta if p.kappa else 0.0, scale=p.sigma)
+    # Measured from theta, z keeps digits where the process settles. If it hardly reverts, theta
+    # may be so far off that the states themselves would be lost.
+    offset = p.theta if abs(p.kappa) > _SLOWEST_REVERSION else 0.0
+    constant = p.kappa * (p.theta - offset) / p.sigma
+    return _model(LINE, rate=p.kappa, constant=constant, offset=offset, scale=p.sigma)
 
 
 def _cir(p: builtin.CIR) -> Model:
