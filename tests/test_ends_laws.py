@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import stochproc as sp
 from tests.checks import FALSE_ALARM, assert_law, assert_mean, assert_share
@@ -61,6 +61,18 @@ def test_a_reflecting_end_with_a_curved_drift_keeps_its_stationary_law():
     curved = Formulas("0.125 - x*x/2", "sqrt(x)", POSITIVE, ("reflecting", None))
     law = stats.chi(0.25)
     assert_law(end_values(curved, law.rvs(10_000, random_state=24), 1, 1, n_paths=None), law)
+
+
+@pytest.mark.parametrize("bend", [-1, 1])
+def test_a_reflecting_end_with_a_curved_drift_is_left_in_the_right_mean_time(bend):
+    """The level is low, so the whole climb is made of band steps, and their weights count."""
+    curved = Formulas(f"0.375 + {bend}*x*x", "sqrt(x)", POSITIVE, ("reflecting", None))
+    passages = sp.first_passage(curved, x0=0, t_end=math.inf, upper=0.5, n_paths=12_000, rng=24)
+
+    def scale_times_speed(y, x):
+        return 2 * x**-0.75 * y**-0.25 * math.exp(bend * (y * y - x * x))
+
+    assert_mean(passages.times, integrate.dblquad(scale_times_speed, 0, 0.5, 0, lambda x: x)[0])
 
 
 @pytest.mark.parametrize(
@@ -153,6 +165,14 @@ def test_the_time_at_which_cir_reaches_zero_is_inverse_gamma_on_its_clock(kind, 
     passages = sp.first_passage(cir, x0=0.5, t_end=math.inf, lower=0, n_paths=3000, rng=27)
     assert (passages.side == -1).all() and not passages.values.any()
     assert_law(np.expm1(passages.times), stats.invgamma(1 - dimension / 2, scale=1))
+
+
+def test_most_paths_that_come_very_near_a_weak_end_do_not_reach_it():
+    """Near dimension 2, a path may come back from a distance whose square is lost in rounding."""
+    passages = sp.first_passage(
+        sp.Bessel(dimension=1.98), x0=0.01, t_end=1, lower=0, n_paths=2000, rng=27
+    )
+    assert_share(passages.hit, stats.gamma.sf(0.01**2 / 2, 0.01))
 
 
 def test_a_critical_branching_diffusion_dies_out_at_a_time_with_no_mean():

@@ -42,6 +42,7 @@ def test_dimension_one_hundredth_has_its_law_down_to_the_least_doubles():
         pytest.param(1, 0.5, 0, 0.1, id="dimension 2 from zero"),
         pytest.param(-1, -0.125, 0.2, 0.5, id="negative kappa"),
         pytest.param(-2, -0.375, 0, 2, id="negative kappa from zero"),
+        pytest.param(2, 0.1875, 0.3, 2, id="pulled down inside a wide band"),
         pytest.param(20, 0.01, 0.5, 10, id="held inside the band"),
         pytest.param(0.5, 0.04, 0.04, 0.03, id="many short steps"),
     ],
