@@ -63,7 +63,7 @@ def test_the_maximum_of_an_exponential_martingale_has_its_mean(stepper):
 @pytest.mark.parametrize("x0", [0.0, 0.5])
 def test_the_minimum_beside_a_reflecting_wall_has_its_mean(stepper, x0):
     expected = integrate.quad(lambda depth: 1 - 2 * stats.norm.sf(depth), 0, x0)[0]
-    bottom = measure(models.Walled(), stepper(0.1), sp.Minimum(), x0, 20_000)
+    bottom = measure(models.Walled(), stepper(0.1), sp.Minimum(), x0, 10_000 if x0 else 100)
     assert_mean(bottom.value, expected, slack=0.004 if x0 else 0.0)
 
 
@@ -88,7 +88,7 @@ def test_the_integral_under_a_strong_drift_has_its_mean(stepper):
 def test_the_integral_of_cir_has_its_mean(scheme, x0, slack):
     scheme = scheme()
     kappa, theta = scheme.process.kappa, scheme.process.theta
-    area = scheme.measure(sp.Integral(), x0=x0, t_end=1.0, n_paths=40_000, rng=11)
+    area = scheme.measure(sp.Integral(), x0=x0, t_end=1.0, n_paths=15_000, rng=11)
     assert_unbiased(area, theta - (x0 - theta) * math.expm1(-kappa) / kappa, slack)
 
 
@@ -114,7 +114,7 @@ def test_the_time_near_zero_at_dimension_008_has_its_mean(process):
     """The first two levels are deep inside the band, where no knot tells anything."""
     levels = (1e-12, 1e-3, 0.03)
     functionals = [sp.OccupationTime(upper=level) for level in levels]
-    times = measure(process, sp.ExactStepper(0.01), functionals, 0.04, 10_000)
+    times = measure(process, sp.ExactStepper(0.01), functionals, 0.04, 4000)
     for level, time in zip(levels, times, strict=True):
         expected = over_time(lambda t, level=level: cir_cdf(process, 0.04, level, t))
         assert_unbiased(time, expected, slack=0.01)

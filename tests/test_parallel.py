@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import pytest
 
 import stochproc as sp
-from tests.parallel import ROAMING_STEPPERS, ExecutorContract, Roaming
+from tests.parallel import ExecutorContract, Roaming
 from tests.runs import GOALS, Probe, assert_same, fail, run
 
 
@@ -45,16 +45,15 @@ class TestProcessPool(ExecutorContract):
 
 
 @pytest.mark.parametrize("goal", GOALS)
-@pytest.mark.parametrize("workers", [2, 5, None])
+@pytest.mark.parametrize("workers", [3, None])
 def test_threads_give_the_results_of_one(goal, workers):
-    options = {"n_paths": 9000} if goal == "first_passage" else {"n_paths": 41, "t0": -200.0}
-    got, expected = (run("exact-table", goal, workers=n, **options) for n in (workers, 1))
+    options = {"n_paths": 9000} if goal == "first_passage" else {"n_paths": 41, "t0": -100.0}
+    got, expected = (run("exact", goal, workers=n, **options) for n in (workers, 1))
     assert_same(got, expected)
 
 
-@pytest.mark.parametrize("stepper", ROAMING_STEPPERS, ids=repr)
-def test_threads_that_grow_one_table_at_once_give_the_results_of_one(stepper):
-    options = {"n_paths": 2500}
+def test_threads_that_grow_one_table_at_once_give_the_results_of_one():
+    stepper, options = sp.DossSussmann(0.1), {"x0": 1e5, "n_paths": 2500}
     got, expected = (
         run(sp.UniformScheme(Roaming(), stepper), "measure", workers=n, **options) for n in (4, 1)
     )

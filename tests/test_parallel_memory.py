@@ -21,10 +21,11 @@ def peak_bytes(scheme, goal, **options):
 
 @pytest.mark.parametrize("scheme", ["exact-band", "exact-table", "doss", "paper"])
 def test_measuring_keeps_no_knots_however_long_the_horizon(scheme):
-    """The longer run has 0.5 to 2 million steps, and so 4 MB or more for each array of knots."""
-    options = {"n_paths": 40, "workers": 1, "t_end": 700 if scheme == "exact-band" else 400}
-    run(scheme, "measure", **options)  # Tables and buffers are made once.
-    assert peak_bytes(scheme, "measure", **options) < 2 * MEGABYTE
+    """The longer run has hundreds of thousands of steps, whose knots would take megabytes."""
+    options = {"n_paths": 40, "workers": 1}
+    run(scheme, "measure", t_end=400, **options)  # Tables and buffers are made once.
+    short, long = (peak_bytes(scheme, "measure", t_end=t, **options) for t in (40, 400))
+    assert long < short + MEGABYTE
 
 
 @pytest.mark.parametrize("goal", ["measure", "first_passage"])
