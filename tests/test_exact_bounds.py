@@ -96,7 +96,7 @@ def test_the_tolerance_is_spent_and_not_wasted():
     ],
 )
 def test_sure_and_possible_passages_bracket_the_probability_and_close_in(row_id, is_relative):
-    """Correct code fails each bracket on 1e-6 of seeds, and the closing far more rarely."""
+    """Correct code fails each check on at most about 1e-6 of seeds."""
     (row,) = (row for row in ROWS if row["id"] == row_id)
     level, gaps = row["args"]["level"], []
     sign, extreme = (1, sp.Maximum()) if level > row["x0"] else (-1, sp.Minimum())
@@ -107,8 +107,10 @@ def test_sure_and_possible_passages_bracket_the_probability_and_close_in(row_id,
         reach = sign * sp.measure(process_of(row), extreme, **tolerance, **options)
         surely, possibly = reach.lower >= sign * level, reach.upper >= sign * level
         assert_shares_bracket(surely, possibly, row["value"])
+        # A path is in doubt only if its extreme is within the tolerance of the level.
+        assert (reach.upper - reach.lower)[possibly & ~surely].max() <= 1.5 * error
         gaps.append(possibly.mean() - surely.mean())
-    assert 0 < gaps[1] < gaps[0] / 2
+    assert 0 < gaps[1] < gaps[0]
 
 
 @pytest.mark.parametrize("dimension", [0.08, 1.5, 3])

@@ -33,8 +33,9 @@ def test_a_drift_that_swamps_the_noise_is_sent_to_the_other_stepper():
     calm = sp.OrnsteinUhlenbeck(kappa=1, theta=0, sigma=1e-8)
     with pytest.raises(ValueError, match="DossSussmann"):
         sp.simulate(calm, tol=0.1, **RUN)
-    with pytest.raises(ValueError, match="drift swamps the noise"):
+    with pytest.raises(ValueError, match=r"steps.*earlier t_end") as error:
         sp.first_passage(calm, lower=0.5, **RUN)
+    assert "DossSussmann" not in str(error.value)  # It has no first passage.
 
 
 @pytest.mark.parametrize(("limit", "low"), [("max_steps", 100), ("max_bytes", 1000)])
@@ -66,7 +67,7 @@ def test_knots_that_pass_the_byte_limit_midway_stop_the_run():
 
 def test_a_passage_that_takes_too_long_raises_and_is_not_reported_as_a_miss():
     ou = sp.OrnsteinUhlenbeck(kappa=1, theta=0, sigma=1)
-    with pytest.raises((RuntimeError, ValueError), match=r"max_steps.*earlier t_end"):
+    with pytest.raises((RuntimeError, ValueError), match=r"max_steps.*finite t_end"):
         sp.first_passage(ou, x0=0, t_end=math.inf, upper=8, max_steps=10**5, rng=13)
 
 
