@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import os
 import signal
 import subprocess
 import sys
@@ -29,7 +30,11 @@ RUNS = [
 def interruptible(*arguments):
     """Start the child. Give a function that interrupts one run, and returns the seconds it took."""
     pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    with start_python("-m", "tests.interruption", *arguments, **pipes) as child:
+    with start_python("-m", "tests.interruption", *arguments, process_group=0, **pipes) as child:
+
+        def kill():  # The child's pool goes with it.
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(child.pid, signal.SIGKILL)
 
         def read_until(wanted):
             lines = []
@@ -40,7 +45,7 @@ def interruptible(*arguments):
             raise AssertionError(f"The child never wrote {wanted!r}:\n{''.join(lines[-30:])}")
 
         def interrupt(stepper, goal, where):
-            watchdog = threading.Timer(PATIENCE, child.kill)
+            watchdog = threading.Timer(PATIENCE, kill)
             watchdog.start()
             try:
                 print(stepper, goal, where, file=child.stdin, flush=True)
@@ -56,7 +61,8 @@ def interruptible(*arguments):
             yield interrupt
             child.communicate(timeout=PATIENCE)
         finally:
-            child.kill()
+            if child.returncode is None:
+                kill()
 
 
 def _serve(stack, address=None):

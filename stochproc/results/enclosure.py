@@ -22,8 +22,16 @@ def _multiply(x: Floats, y: Floats) -> Floats:
     return np.where(np.isnan(product), 0.0, product)
 
 
-def _rows(name: str) -> Callable[[Any], Floats]:
-    return lambda values: np.atleast_1d(reals(name, values, finite=False))
+def _as_value(values: Any) -> Floats:
+    return np.atleast_1d(reals("value", values, finite=False))
+
+
+def _as_lower(values: Any) -> Floats:
+    return np.atleast_1d(reals("lower", values, finite=False))
+
+
+def _as_upper(values: Any) -> Floats:
+    return np.atleast_1d(reals("upper", values, finite=False))
 
 
 @final
@@ -39,11 +47,11 @@ class Enclosure:
     array([-0.1, -1.1])
     """
 
-    value: Floats = attrs.field(converter=_rows("value"))
+    value: Floats = attrs.field(converter=_as_value)
     """The best point estimates, a row for each path."""
-    lower: Floats = attrs.field(converter=_rows("lower"))
+    lower: Floats = attrs.field(converter=_as_lower)
     """Sure lower bounds."""
-    upper: Floats = attrs.field(converter=_rows("upper"))
+    upper: Floats = attrs.field(converter=_as_upper)
     """Sure upper bounds."""
     seed: Seed | None = None
     """Pass this as `rng` to repeat the run that measured them."""
@@ -163,8 +171,8 @@ class Enclosure:
             [x.reshape(x.shape + (1,) * (n_axes - x.ndim)) for x in xs] for xs in (mine, theirs)
         )
         is_shared = len(b[0]) == 1 and not isinstance(other, Enclosure)
-        columns = zip(a[0].shape[1:], b[0].shape[1:], strict=True)
-        is_fit = all(m == n or 1 in (m, n) for m, n in columns)
+        columns = range(1, n_axes)
+        is_fit = all(a[0].shape[k] in (1, b[0].shape[k]) or b[0].shape[k] == 1 for k in columns)
         if not (is_fit and (is_shared or len(b[0]) == len(self))):
             raise ValueError(
                 f"The operands have shapes {mine[0].shape} and {theirs[0].shape}; pass a number, "
