@@ -155,8 +155,9 @@ def _escape_distance(rule: Rule, wall: Any, time: float) -> float:
     if wall.kind == REBOUND:  # Such a path goes on, so its times will grow.
         time += 1e-12 * min(rule.horizon, wall.height * wall.height)
     lost = min(2.0**-27 * math.sqrt(time), 1e-5 * wall.height)
+    coarsest = 2.0**-40 * abs(wall.z) * max(wall.dimension / 8, 1.0)
     # A power of two, so that a path put back at this distance is not rounded to just inside it.
-    return math.ldexp(0.5, math.frexp(max(lost, 2.0**-40 * abs(wall.z), 1e-140))[1])
+    return math.ldexp(0.5, math.frexp(max(lost, coarsest, 1e-140))[1])
 
 
 @inlined
