@@ -62,7 +62,8 @@ class KnotRecorder:
 
     def __init__(self, run: Run, expected_steps: float) -> None:
         self._run, self._size = run, 0
-        self._capacity = int(run.n_paths * (1.05 * expected_steps + 8))
+        # Room that goes unused is never touched, so it costs no memory.
+        self._capacity = int(run.n_paths * (1.5 * expected_steps + 8))
         self._log: dict[str, Any] = {}
         self._pieces: list[tuple[Indices, Indices]] = []
         self._noise_radius: float | None = None
@@ -112,8 +113,7 @@ class KnotRecorder:
                 fields[name] = np.empty(self._size, log.dtype)
                 _gather(log, starts, lengths[order], fields[name])
             elif isinstance(log, np.ndarray):
-                is_snug = len(log) < 1.25 * self._size
-                fields[name] = log[: self._size] if is_snug else log[: self._size].copy()
+                log.resize(self._size, refcheck=False)  # No view of it is left.
         offsets = np.append(0, np.cumsum(np.bincount(rows, lengths))).astype(np.intp)
         store = KnotStore(self._run, offsets, fields, self._noise_radius)
         store.check_bounds()
@@ -123,14 +123,18 @@ class KnotRecorder:
 @kernel
 def _append(field: Any, skipped: int, has_gap: bool, lengths: Indices, log: Any) -> None:
     """Copy each row in turn. A gap stands for the step that no path has before its first knot."""
-    position = 0
-    for i in range(len(lengths)):
-        if has_gap:
-            log[position] = 0
-        source, target = field[i, skipped:], log[position + has_gap : position + lengths[i]]
-        for j in range(len(target)):
-            target[j] = source[j]
-        position += lengths[i]
+    # If rows lie side by side in memory, a few steps of each at a time keep their lines in cache.
+    longest = field.shape[1]
+    tile = 8 if field.strides[0] < field.strides[1] else longest
+    for first in range(0, longest, tile):
+        position = 0
+        for i in range(len(lengths)):
+            if has_gap:
+                log[position] = 0
+            source, target = field[i, skipped + first :], log[position + has_gap + first :]
+            for j in range(min(tile, lengths[i] - has_gap - first)):
+                target[np.uintp(j)] = source[np.uintp(j)]
+            position += lengths[i]
 
 
 @kernel
