@@ -1,6 +1,7 @@
 """A child interpreter that starts endless runs, and the parent's side of pressing Ctrl-C in it."""
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import signal
@@ -49,6 +50,7 @@ def interruptible(*arguments):
             watchdog.start()
             try:
                 print(stepper, goal, where, file=child.stdin, flush=True)
+                read_until("warmed up")  # The last run's bar may have been drawn once more.
                 read_until(" paths [")  # The bar shows that the run is under way.
                 began = time.monotonic()
                 child.send_signal(signal.SIGINT)
@@ -85,6 +87,8 @@ def _serve(stack, address=None):
             options |= {"t_end": 2.0, "n_paths": 10**7, "max_bytes": float("inf")}
         elif goal == "first_passage":
             options |= {"upper": 1e3}
+        gc.collect()
+        print("warmed up", flush=True)
         before = set(threading.enumerate())
         try:
             run(scheme, goal, **options)

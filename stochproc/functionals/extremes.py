@@ -24,9 +24,11 @@ class _Extreme(Functional):
         return np.repeat(self._sign * run._z0[:, None], 2, axis=1)
 
     def update(self, state: Floats, block: Block) -> Floats:
-        steps, records = block._arrays, state.T.copy()
-        scan = _scan_abreast if steps.is_abreast else _scan_in_turn
-        scan(block.run._chart.model, steps, self._sign, *records)
+        model, records = block.run._chart.model, state.T.copy()
+        if block._is_abreast:
+            _scan_abreast(model, block._as_written, self._sign, *records)
+        else:
+            _scan_in_turn(model, block._arrays, self._sign, *records)
         return records.T
 
     def finish(self, state: Floats, run: Run) -> Enclosure:

@@ -33,9 +33,11 @@ class Integral(Functional):
         return np.zeros((run.n_paths, 3))
 
     def update(self, state: Floats, block: Block) -> Floats:
-        model, steps, totals = block.run._chart.model, block._arrays, state.T.copy()
-        is_quick = steps.is_abreast and model.shape in (SQUARE, LINE)
-        (_integrate_abreast if is_quick else _integrate_in_turn)(model, new_memo(), steps, *totals)
+        model, totals = block.run._chart.model, state.T.copy()
+        if block._is_abreast and model.shape in (SQUARE, LINE):
+            _integrate_abreast(model, new_memo(), block._as_written, *totals)
+        else:
+            _integrate_in_turn(model, new_memo(), block._arrays, *totals)
         return totals.T
 
     def finish(self, state: Floats, run: Run) -> Enclosure:

@@ -63,7 +63,11 @@ class OccupationTime(Functional):
 def _unit_edge(chart: Chart, x: float) -> float:
     if not chart.ends[0].x <= x <= chart.ends[1].x:
         return -math.inf if x < chart.ends[0].x else math.inf
-    return float(chart.forward(x))
+    z = float(chart.forward(x))
+    for end, inward in zip(chart.ends, (math.inf, -math.inf), strict=True):
+        if z == end.z and x != end.x:  # Rounding must not take in the time spent absorbed.
+            return math.nextafter(z, inward)
+    return z
 
 
 @kernel

@@ -72,6 +72,8 @@ class ValuesAt(Functional):
         rows = np.repeat(np.arange(len(state)), counts)
         if len(rows):
             ranks = np.arange(len(rows)) + (first - np.cumsum(counts) + counts)[rows]
+            is_here = block._locate(rows, self._sorted[ranks]) >= 0
+            rows, ranks = rows[is_here], ranks[is_here]
             state[rows, self._order[ranks]] = np.column_stack(block._at(rows, self._sorted[ranks]))
         return state
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochproc._checks import Floats, frozen
-from stochproc._jit import kernel
+from stochproc._jit import entry, kernel
 from stochproc.results.step_kernels import StepArrays, fill_holds, fill_hulls
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.batch import Setup
@@ -16,6 +16,9 @@ from stochproc.steppers.steps import Steps
 from stochproc.transforms.chart import Chart
 
 Indices = NDArray[np.intp]
+
+# In this share of radius**2, the chance that the noise moves by half a radius is below 1e-50.
+_INSTANT = 1e-3
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -138,19 +141,30 @@ class Block:
         flows = run._stepper.flow(run._setup, steps.knots[:, :-1].ravel(), elapsed.ravel())
         return np.array(flows, float).reshape(elapsed.shape)
 
+    @property
+    def _is_abreast(self) -> bool:
+        """Whether neighbours in memory belong to neighbouring paths, not to one path."""
+        flags = self._steps.times.flags
+        return flags.f_contiguous and not flags.c_contiguous
+
+    @functools.cached_property
+    def _as_written(self) -> StepArrays:
+        """The steps with no copy. A kernel is compiled again for each stepper's own form."""
+        steps, (lower, upper) = self._steps, self.run._chart.ends
+        flowed = 0.0 if self._is_held else self._flowed
+        fields = steps.times, steps.knots, flowed, steps.radius, steps.error, steps._band
+        return StepArrays(*fields, self._count, (float(lower.dimension), float(upper.dimension)))
+
     @functools.cached_property
     def _arrays(self) -> StepArrays:
-        steps, (lower, upper) = self._steps, self.run._chart.ends
-        return StepArrays(
-            steps.times,
-            steps.knots,
-            0.0 if self._is_held else self._flowed,
-            steps.radius,
-            steps.error,
-            steps._band,
-            self._count,
-            (float(lower.dimension), float(upper.dimension)),
-        )
+        """The steps path by path, in the exact stepper's form or else with every field in full."""
+        steps, written = self._steps, self._as_written
+        full = {"times": steps.times, "knots": steps.knots}
+        full |= {"radius": steps._rows_of("radius"), "band": steps._rows_of("_band")}
+        if not self._is_held or np.ndim(steps.error):
+            full |= {"flowed": self._flowed, "error": steps._rows_of("error")}
+        copies: dict[str, Any] = {name: np.ascontiguousarray(a) for name, a in full.items()}
+        return written._replace(**copies)
 
     def _padded(self, name: str) -> Floats:
         """Return a field that has an entry for each knot, with its last real entry repeated."""
@@ -192,37 +206,42 @@ class Block:
         self, rows: Indices, j: Indices, elapsed: Floats, interpolate: bool = False
     ) -> tuple[Floats, Floats, Floats]:
         """Return the path and its bounds in unit coordinates, `elapsed` into step j of each row."""
-        run, arrays = self.run, self._arrays
-        start, stop = arrays.knots[rows, j], arrays.knots[rows, j + 1]
-        radius, band = (self._steps._rows_of(name)[rows, j] for name in ("radius", "_band"))
+        run, steps = self.run, self._steps
+        start, stop = steps.knots[rows, j], steps.knots[rows, j + 1]
+        radius, band = (steps._rows_of(name)[rows, j] for name in ("radius", "_band"))
         flow_time = np.where(band == 0, elapsed, 0.0)
         centre = np.asarray(run._stepper.flow(run._setup, start, flow_time), float)
         low, high = centre - radius, centre + radius
         if band.any():
             centre = centre.copy()
-            fill_holds(run._chart.model, arrays, rows, j, centre, low, high)
+            fill_holds(run._chart.model, self._arrays, rows, j, centre, low, high)
         if interpolate:
-            duration = arrays.times[rows, j + 1] - arrays.times[rows, j]
+            duration = steps.times[rows, j + 1] - steps.times[rows, j]
             share = np.divide(elapsed, duration, out=np.zeros_like(elapsed), where=duration > 0)
             jump = stop - np.where(band == 0, self._flowed[rows, j], start)
             centre = np.clip(np.where(band == 0, centre, start) + share * jump, low, high)
         return centre, low, high
 
+    def _locate(self, rows: Indices, t: Floats) -> Indices:
+        """Return the step of each row that holds its time, or -1 if an earlier block does."""
+        j = np.empty(len(t), np.intp)
+        _find_steps(self._steps.times, self._steps.radius, self._count, self.run.t0, rows, t, j)
+        return j
+
     def _at(
         self, rows: Indices, t: Floats, interpolate: bool = False
     ) -> tuple[Floats, Floats, Floats]:
         """Return the path and its bounds in unit coordinates, at times within the given rows."""
-        run, arrays = self.run, self._arrays
-        j = np.empty(len(t), np.intp)
-        _locate(arrays.times, self._count, run.t0, rows, t, j)
-        opening, closing = arrays.times[rows, j], arrays.times[rows, j + 1]
+        run, steps, j = self.run, self._steps, self._locate(rows, t)
+        opening, closing = steps.times[rows, j], steps.times[rows, j + 1]
         elapsed = np.clip((t - run.t0) - opening, 0.0, closing - opening)
         z, low, high = self._sample(rows, j, elapsed, interpolate)
-        z = np.where(t == run.t0 + opening, arrays.knots[rows, j], z)
+        is_instant = elapsed <= _INSTANT * steps._rows_of("radius")[rows, j] ** 2
+        z = np.where((t == run.t0 + opening) & is_instant, steps.knots[rows, j], z)
         is_first, is_last = t == run.t0, t == run.t_end
         last = self._count[rows]
-        knot = np.where(is_first, run._z0[rows], arrays.knots[rows, last])
-        error = np.where(is_first, 0.0, self._steps._rows_of("error")[rows, last])
+        knot = np.where(is_first, run._z0[rows], steps.knots[rows, last])
+        error = np.where(is_first, 0.0, steps._rows_of("error")[rows, last])
         is_end = is_first | is_last
         return (
             np.where(is_end, knot, z),
@@ -232,13 +251,18 @@ class Block:
 
 
 @kernel
-def _locate(
-    times: Floats, count: Indices, t0: float, rows: Indices, t: Floats, out: Indices
+def _find_steps(
+    times: Floats, radius: Any, count: Indices, t0: float, rows: Indices, t: Floats, out: Indices
 ) -> None:
-    """Find the last step of each row that starts no later than its time."""
+    """Find the last step that starts by each time, as `Block.times` rounds it.
+
+    A large `t0` may round whole steps away, so go back from one that truly starts much later.
+    """
     for k in range(len(t)):
-        low, high = 0, count[rows[k]]
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if t0 + times[rows[k], middle] <= t[k] else (low, middle)
-        out[k] = low
+        i, j, beyond = rows[k], 0, count[rows[k]]
+        while beyond - j > 1:
+            middle = (j + beyond) // 2
+            j, beyond = (middle, beyond) if t0 + times[i, middle] <= t[k] else (j, middle)
+        while j >= 0 and times[i, j] - (t[k] - t0) > _INSTANT * entry(radius, i, j) ** 2:
+            j -= 1
+        out[k] = j

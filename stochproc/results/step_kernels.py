@@ -24,11 +24,6 @@ class StepArrays(NamedTuple):
     n_steps: NDArray[np.intp]
     dimensions: tuple[float, float]
 
-    @property
-    def is_abreast(self) -> bool:
-        """Whether neighbours in memory belong to neighbouring paths, not to one path."""
-        return not self.times.flags.c_contiguous and self.times.flags.f_contiguous
-
 
 @inlined
 def band_side(steps: StepArrays, i: Any, j: Any) -> int:

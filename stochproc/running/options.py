@@ -11,6 +11,7 @@ import numpy as np
 from stochproc._checks import Floats, instance, real, reals, shown, whole
 from stochproc.streams import Seed, resolve_seed
 from stochproc.transforms.chart import Chart
+from stochproc.transforms.ends import Behaviour
 
 MAX_STEPS = 10**10
 MAX_PASSAGE_STEPS = 10**8
@@ -86,6 +87,16 @@ def check_starts(chart: Chart, x0: Any) -> Floats:
                 f"x0 {'holds' if starts.ndim else 'is'} {x}, outside the domain of {chart.name}; "
                 f"pass a state between {lower.x:g} and {upper.x:g}."
             )
+    for end in chart.ends:
+        # Near dimension 2, a path gets away from even the least distance with a fair chance.
+        is_delicate = 1.5 < end.dimension < 2 and end.behaviour is not Behaviour.REFLECTING
+        if is_delicate and (inside := starts[starts != end.x]).size:
+            nearest = inside[np.abs(inside - end.x).argmin()]
+            if chart.forward(nearest) == end.z:
+                raise ValueError(
+                    f"x0 is {nearest}, which rounds onto the end of {chart.name} at {end.x:g}; "
+                    "start farther from it."
+                )
     return starts
 
 

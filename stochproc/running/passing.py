@@ -70,16 +70,18 @@ def find_passages(
 
 
 def _check_resolution(chart: Chart, x0: Floats, goal: "_Stopping") -> None:
-    """Refuse a start that only rounding puts on a level, unless the gap is too small to matter."""
+    """Refuse gaps that the states resolve and the unit coordinates do not, where they matter."""
+    (bottom, top), (lower, upper) = goal.levels, goal.unit_levels
+    share = (top - bottom) / max(abs(bottom), abs(top))
+    is_blurred = upper - lower < min(1 / _COARSE_COORDINATE, share / 1000) * abs(upper)
     for level, z in zip(goal.levels, goal.unit_levels, strict=True):
-        if (
-            _COARSE_COORDINATE < abs(z) < math.inf
-            and ((chart.forward(x0) == z) & (x0 != level)).any()
-        ):
-            raise ValueError(
-                f"x0 and the level {level:g} round to the same unit coordinate of {chart.name}, "
-                f"{z:.3g}; rescale the model, or move the level."
-            )
+        if _COARSE_COORDINATE < abs(z) < math.inf:
+            is_blurred |= ((chart.forward(x0) == z) & (x0 != level)).any()
+    if is_blurred:
+        raise ValueError(
+            f"The gaps between x0 and the levels ({bottom:g}, {top:g}) are lost in the rounding of "
+            f"the unit coordinates of {chart.name}; rescale the model, or move the levels."
+        )
 
 
 def _unit_level(chart: Chart, side: int, level: float) -> float:

@@ -16,7 +16,8 @@ _THREAD_TASK, _EXECUTOR_TASK = 2**23, 2**25
 # Starting and finishing a path costs about this many steps.
 _PATH_OVERHEAD = 32
 _NOT_WORTH_THREADS = 2**18
-_MOST_TASKS_SENT = 256
+# Enough for a modest cluster, and few enough that Ctrl-C cancels them quickly.
+_TASKS_SENT = 64
 _POLL_SECONDS = 0.1
 
 Collect = Callable[[int, list[Any]], None]
@@ -37,7 +38,7 @@ def share_out(job: Job, request: Request, collect: Collect) -> None:
     bar = Bar(n_paths, request.progress)
     tasks = _tasks(job, request, math.ceil(size), bar)
     with contextlib.ExitStack() as stack:
-        executor, window = request.executor, _MOST_TASKS_SENT
+        executor, window = request.executor, max(_TASKS_SENT, 2 * request.workers)
         if executor is not None:
             bar.lease = stack.enter_context(held_lease())
         elif n_threads > 1:

@@ -103,7 +103,7 @@ class DossSussmann(Stepper):
         track.times[0] = batch.time
         scratch = batch._workspace.array("scratch", (1, n), np.uint64)[0]
         drive = Drive(self.radius, horizon, setup._exit_law.table, batch._streams, scratch)
-        ladder = _ladder(setup, batch.memory)
+        ladder = _ladder(batch.course, batch.memory)
         self._run(setup._chart, drive, ladder, track, batch.memory)
         count = np.empty(n, np.intp)
         count_steps(track.times, horizon, count)
@@ -124,7 +124,7 @@ class DossSussmann(Stepper):
         track.times[:, 0], track.noise[:, 0] = noise.times - noise.times[0], np.diff(noise.values)
         no_bits = np.zeros((4, 1), np.uint64)
         drive = Drive(self.radius, course.horizon, _NO_TABLE, no_bits, no_bits[0])
-        self._run(setup._chart, drive, _ladder(setup, lanes), track, lanes)
+        self._run(setup._chart, drive, _ladder(course, lanes), track, lanes)
         return self._steps(setup, track, np.array([length]))
 
     def _lanes(self, chart: Chart, n: int) -> NDArray[Any]:
@@ -228,10 +228,12 @@ class DossSussmann(Stepper):
         )
 
 
-def _ladder(setup: Setup, lanes: NDArray[Any]) -> Ladder:
-    streams = lanes["side_stream"].T.copy()
+def _ladder(course: Course, lanes: NDArray[Any]) -> Ladder:
+    setup, streams = course.setup, lanes["side_stream"].T.copy()
     if setup.band is None:
         return Ladder(0.0, _NO_TABLE, _NO_TABLE, streams, np.empty((3, 0)))
     dimension = setup._chart.ends[0].dimension
     from_half, from_end = (setup._band_laws.law(dimension, start).table for start in (False, True))
-    return Ladder(setup.band.height, from_half, from_end, streams, np.zeros((3, len(lanes))))
+    # In a band far higher than any path can climb, a real start would count as 0.
+    height = min(setup.band.height, 1000 * math.sqrt(course.horizon))
+    return Ladder(height, from_half, from_end, streams, np.zeros((3, len(lanes))))

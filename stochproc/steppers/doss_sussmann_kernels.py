@@ -13,15 +13,11 @@ from stochproc.steppers.flows import (
     DONE,
     NEEDS_CELLS,
     PAUSED,
-    SMALL_EXPONENT,
     SUBSTEP_SHARE,
     closed_error,
     closed_flow,
-    exprel,
-    flow_exponent,
     has_end,
     quick_table_step,
-    small_exprel,
     table_step,
 )
 from stochproc.streams import Words, next_bits, xoshiro
@@ -140,16 +136,14 @@ def _move(
     """
     is_squared, has_error, is_hasty = form
     elapsed = row.closing[i] - row.opening[i]
-    exponent = flow_exponent(model, is_squared, elapsed)
-    damped_time = elapsed * (small_exprel(exponent) if is_hasty else exprel(exponent))
-    flowed = closed_flow(model, is_squared, z, damped_time)
+    flowed, damped_time, is_long = closed_flow(model, is_squared, z, elapsed, is_hasty)
     stop = clip(model, flowed + row.noise[i])
     row.flowed[i], row.stop[i] = flowed, stop
     if has_error:
         error = row.old_error[i]
         grown = closed_error(model, is_squared, radius, error, z, damped_time)
         row.new_error[i], row.radius[i] = grown, radius + (grown if grown > error else error)
-    return stop, abs(exponent) >= SMALL_EXPONENT
+    return stop, is_long
 
 
 @inlined

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from stochproc._checks import Floats
-from stochproc._jit import inlined, kernel, multiply_add, subroutine
+from stochproc._jit import greater, inlined, kernel, multiply_add, subroutine
 from stochproc.transforms.cell_kernels import cell_drift, find_cell, table_drift_bounds
 from stochproc.transforms.kernels import TABLE, Model, clip
 
 DONE, NEEDS_CELLS, PAUSED, SWAMPED, UNBOUNDED = range(5)
 
-SMALL_EXPONENT = 2.0**-5
+_SMALL_EXPONENT = 2.0**-5
 _EXPREL_SERIES = tuple(1 / math.factorial(n + 1) for n in range(7, -1, -1))
 
 SUBSTEP_SHARE = 1 / 16
@@ -39,17 +39,12 @@ LANE = np.dtype(
 
 
 @inlined
-def small_exprel(x: float) -> float:
-    """Return ``expm1(x) / x`` for ``|x| < SMALL_EXPONENT``, in a way that vectorises."""
+def _small_exprel(x: float) -> float:
+    """Return ``expm1(x) / x`` for ``|x| < _SMALL_EXPONENT``."""
     value = 0.0
     for coefficient in _EXPREL_SERIES:
         value = multiply_add(value, x, coefficient)
     return value
-
-
-@inlined
-def exprel(x: float) -> float:
-    return small_exprel(x) if abs(x) < SMALL_EXPONENT else math.expm1(x) / x
 
 
 @inlined
@@ -59,24 +54,22 @@ def has_end(model: Model) -> bool:
 
 
 @inlined
-def flow_exponent(model: Model, squared: bool, elapsed: float) -> float:
-    return (-2 * model.rate if squared else -model.rate) * elapsed
+def closed_flow(
+    model: Model, squared: bool, z: float, elapsed: float, is_hasty: bool
+) -> tuple[float, float, bool]:
+    """Return the flow, the time damped by its rate, and whether that time is long.
 
-
-@inlined
-def closed_flow(model: Model, squared: bool, z: float, damped_time: float) -> float:
-    """Return the flow, given the elapsed time multiplied by exprel of `flow_exponent`."""
+    A hasty call has no branch, so it vectorises, but is wrong for a long time.
+    """
+    exponent = (-2 * model.rate if squared else -model.rate) * elapsed
+    damped_time, is_long = elapsed * _small_exprel(exponent), abs(exponent) >= _SMALL_EXPONENT
+    decay = 1 - 2 * model.rate * damped_time
+    if is_long and not is_hasty:
+        damped_time, decay = elapsed * (math.expm1(exponent) / exponent), math.exp(exponent)
     if not squared:
-        return z + (model.constant - model.rate * z) * damped_time
-    square = multiply_add(z * z, 1 - 2 * model.rate * damped_time, 2 * model.pole * damped_time)
-    root = math.sqrt(square if square > 0 else 0.0)
-    return root if model.lowest == 0 else -root
-
-
-@inlined
-def any_closed_flow(model: Model, z: float, elapsed: float) -> float:
-    squared = has_end(model)
-    return closed_flow(model, squared, z, elapsed * exprel(flow_exponent(model, squared, elapsed)))
+        return z + (model.constant - model.rate * z) * damped_time, damped_time, is_long
+    root = math.sqrt(greater(multiply_add(z * z, decay, 2 * model.pole * damped_time), 0.0))
+    return root if model.lowest == 0 else -root, damped_time, is_long
 
 
 @inlined
@@ -209,7 +202,7 @@ def fill_flows(model: Model, radius: float, z: Floats, elapsed: Floats, out: Flo
     for i in range(len(z)):
         point, left = z[i], elapsed[i]
         if model.shape != TABLE:
-            out[i] = any_closed_flow(model, point, left)
+            out[i] = closed_flow(model, has_end(model), point, left, False)[0]
             continue
         while left > 0:
             point, taken, cell = _substep(model, cell, point, left, SUBSTEP_SHARE * radius)
