@@ -9,6 +9,7 @@ from stochproc._checks import Floats, instance, real, reals
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
 from stochproc.processes.builtin import CIR
+from stochproc.results.block import Block
 from stochproc.results.path import Path
 from stochproc.scheme import UniformScheme
 from stochproc.steppers.band import LARGEST_DIMENSION, SMALLEST_DIMENSION, Band, BandSampler
@@ -63,14 +64,16 @@ def paper_error_estimate(path: Path) -> Floats:
     paper assumes ``sqrt(V) >= sigma r`` at each ordinary step, and after one that breaks this the
     estimate is infinite.
     """
-    block = instance("path", path, Path)._block
+    path = instance("path", path, Path)
+    block: Block = path._block
     cir, stepper = block.run._setup.process, block.run._stepper
     if not (isinstance(cir, CIR) and cir.kappa >= 0 and isinstance(stepper, DossSussmann)):
         raise ValueError(
             f"path is of {cir!r} by {stepper!r}; pass a path of a CIR process with kappa >= 0, "
             "made by DossSussmann."
         )
-    r, start, horizon = stepper.radius, path.values[:-1], block.run.t_end - block.run.t0
+    r, horizon = stepper.radius, block.run.t_end - block.run.t0
+    start: Floats = block.values[0, :-1]
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         d1 = cir.sigma * cir.kappa / 2
         d2 = 4 * _alpha(cir) * cir.sigma / 3 * np.exp(cir.kappa * horizon / 2)
@@ -93,7 +96,8 @@ def paper_hitting_bounds(cir: CIR, *, x0: float, level: float, t: Any) -> tuple[
             f"level is {level}, and the paper's bounds need a level below theta, {cir.theta}; "
             "use first_passage."
         )
-    least, most = cir.dimension * (1 - level / cir.theta), cir.dimension
+    most: float = cir.dimension
+    least = most * (1 - level / cir.theta)
     if not SMALLEST_DIMENSION <= least <= most <= LARGEST_DIMENSION:
         raise ValueError(
             f"level is {level}, so the bounds for {cir!r} need Bessel laws from dimension "

@@ -113,7 +113,8 @@ class KnotRecorder:
                 fields[name] = np.empty(self._size, log.dtype)
                 _gather(log, starts, lengths[order], fields[name])
             elif isinstance(log, np.ndarray):
-                log.resize(self._size, refcheck=False)  # No view of it is left.
+                is_snug = len(log) < 2 * self._size
+                fields[name] = log[: self._size] if is_snug else log[: self._size].copy()
         offsets = np.append(0, np.cumsum(np.bincount(rows, lengths))).astype(np.intp)
         store = KnotStore(self._run, offsets, fields, self._noise_radius)
         store.check_bounds()

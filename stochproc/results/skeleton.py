@@ -11,6 +11,14 @@ from stochproc._jit import kernel
 _MOST_EXITS = 2**28
 
 
+def _own_times(times: Any) -> Floats:
+    return frozen(reals("times", times).copy())
+
+
+def _own_values(values: Any) -> Floats:
+    return frozen(reals("values", values).copy())
+
+
 @final
 @attrs.frozen(eq=False, repr=False)
 class BrownianSkeleton:
@@ -20,8 +28,8 @@ class BrownianSkeleton:
     moves by exactly `radius` at each step but the last.
     """
 
-    times: Floats = attrs.field(converter=lambda times: frozen(reals("times", times).copy()))
-    values: Floats = attrs.field(converter=lambda values: frozen(reals("values", values).copy()))
+    times: Floats = attrs.field(converter=_own_times)
+    values: Floats = attrs.field(converter=_own_values)
     radius: float = real_field("radius", above=0)
 
     def __attrs_post_init__(self) -> None:

@@ -15,8 +15,8 @@ from stochproc.steppers.vetting import first_memory, take_steps
 from stochproc.streams import Words, open_streams
 
 # A block is long enough that Python's share is small, and short enough to stay in cache.
-_BLOCK_STEPS = 2**17
-_SHORTEST, _USUAL, _LONGEST = 16, 512, 2**15
+_BLOCK_STEPS = 2**18
+_SHORTEST, _USUAL, _LONGEST = 16, 1024, 2**16
 
 
 class Consumer(abc.ABC):

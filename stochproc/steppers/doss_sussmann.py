@@ -16,13 +16,13 @@ from stochproc.steppers.batch import Batch, Course, Setup, Workspace
 from stochproc.steppers.doss_sussmann_kernels import (
     Drive,
     Ladder,
-    Track,
     count_steps,
     run_abreast,
     run_in_turn,
     run_tabulated,
 )
 from stochproc.steppers.steps import Steps
+from stochproc.steppers.track import Track
 from stochproc.streams import split_streams
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour

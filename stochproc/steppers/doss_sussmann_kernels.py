@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochproc._checks import Floats
-from stochproc._jit import NEXT, indices, inlined, kernel, subroutine
+from stochproc._jit import indices, inlined, kernel, subroutine
 from stochproc.passage.kernels import locate_quantile, passage_time, quantile_at, signed
 from stochproc.steppers.band_kernels import cut_rung, draw_rung, rung_top
 from stochproc.steppers.flows import (
@@ -20,26 +20,13 @@ from stochproc.steppers.flows import (
     quick_table_step,
     table_step,
 )
-from stochproc.streams import Words, next_bits, xoshiro
+from stochproc.steppers.track import Row, Track, path_row, step_row
+from stochproc.streams import Words, xoshiro
 from stochproc.transforms.kernels import Model, clip
 
 # The kernel returns after this many substeps, so that the run can be interrupted.
 _SUBSTEP_BUDGET = 2**22
-
-
-class Track(NamedTuple):
-    """Where steps are written: a row for each step, a column for each path.
-
-    An error, a radius or a band that is the same for every step has no rows.
-    """
-
-    times: Floats
-    knots: Floats
-    flowed: Floats
-    noise: Floats
-    error: Floats
-    radius: Floats
-    band: NDArray[np.int8]
+_Form = tuple[bool, bool, bool]
 
 
 class Drive(NamedTuple):
@@ -66,39 +53,8 @@ class Ladder(NamedTuple):
     cut: Floats
 
 
-class _Row(NamedTuple):
-    """One step of every path. Loops over these views vectorise, where those over a track do not."""
-
-    opening: Floats
-    closing: Floats
-    start: Floats
-    flowed: Floats
-    noise: Floats
-    stop: Floats
-    old_error: Floats
-    new_error: Floats
-    radius: Floats
-    band: NDArray[np.int8]
-
-
 @inlined
-def _row(track: Track, j: Any) -> _Row:
-    return _Row(
-        track.times[j],
-        track.times[j + NEXT],
-        track.knots[j],
-        track.flowed[j],
-        track.noise[j],
-        track.knots[j + NEXT],
-        track.error[j],
-        track.error[j + NEXT],
-        track.radius[j],
-        track.band[j],
-    )
-
-
-@inlined
-def _write_exit(drive: Drive, row: _Row, i: Any) -> None:
+def _write_exit(drive: Drive, row: Row, i: Any) -> None:
     """Place an exit whose time and jump wait in `flowed` and `stop`, which are free as yet.
 
     One that the horizon cuts short gets no jump for now.
@@ -109,7 +65,7 @@ def _write_exit(drive: Drive, row: _Row, i: Any) -> None:
 
 
 @inlined
-def _draw_row(drive: Drive, row: _Row) -> None:
+def _draw_row(drive: Drive, row: Row) -> None:
     """Draw the next exit of every path. Only the loop that reads the table is scalar."""
     s0, s1, s2, s3 = drive.streams[0], drive.streams[1], drive.streams[2], drive.streams[3]
     words, pending, jumps = drive.scratch, row.flowed, row.stop
@@ -127,7 +83,7 @@ def _draw_row(drive: Drive, row: _Row) -> None:
 
 @inlined
 def _move(
-    model: Model, radius: float, row: _Row, i: Any, z: float, form: tuple[bool, bool, bool]
+    model: Model, radius: float, row: Row, i: Any, z: float, form: _Form
 ) -> tuple[float, bool]:
     """Take a step by the closed flow. Return z, and whether it was too long for the short series.
 
@@ -147,7 +103,7 @@ def _move(
 
 
 @inlined
-def _move_row(model: Model, radius: float, row: _Row, form: tuple[bool, bool, bool]) -> int:
+def _move_row(model: Model, radius: float, row: Row, form: _Form) -> int:
     n_long = 0
     for i in indices(len(row.start)):
         n_long += _move(model, radius, row, i, row.start[i], form)[1]
@@ -159,7 +115,7 @@ def run_abreast(model: Model, drive: Drive, ladder: Ladder, track: Track) -> Non
     """Fill the track by the closed flow, a step of every path at a time."""
     is_squared, has_error = has_end(model), len(track.error) > 0
     for j in indices(len(track.noise)):
-        row, n_long = _row(track, j), 1
+        row, n_long = step_row(track, j), 1
         _draw_row(drive, row)
         if not is_squared:
             n_long = _move_row(model, drive.radius, row, (False, True, True))
@@ -170,36 +126,56 @@ def run_abreast(model: Model, drive: Drive, ladder: Ladder, track: Track) -> Non
         if ladder.height:
             row.radius[:], row.band[:] = 2 * drive.radius, 0
             for i in indices(len(row.start)):
-                _mind_band(model, drive, ladder, row, i)
+                _mind_band(model, drive, ladder, row, i, i)
 
 
 @kernel
 def run_in_turn(model: Model, drive: Drive, ladder: Ladder, track: Track) -> None:
     """Fill the track with the same bits, a path at a time. That is quicker for a few paths."""
-    form = has_end(model), len(track.error) > 0, False
+    is_squared, has_error = has_end(model), len(track.error) > 0
     for i in indices(track.noise.shape[1]):
-        # Drawn apart from the flow, as one chain of dependent operations would stall the core.
-        for j in indices(len(track.noise) if len(drive.table) else 0):
-            row, bits = _row(track, j), next_bits(drive.streams, i)
-            row.flowed[i], row.stop[i] = passage_time(drive.table, bits), signed(drive.radius, bits)
-        z = track.knots[0, i]
-        for j in indices(len(track.noise)):
-            row = _row(track, j)
-            if len(drive.table):
-                _write_exit(drive, row, i)
-            z = _move(model, drive.radius, row, i, z, form)[0]
-            if ladder.height:
-                row.radius[i], row.band[i] = 2 * drive.radius, 0
-                _mind_band(model, drive, ladder, row, i)
-                z = row.stop[i]
+        path = path_row(track, i)
+        if len(drive.table):
+            _draw_path(drive, path, i)
+        if is_squared and not has_error and not ladder.height:
+            _move_path(model, drive, ladder, path, i, (True, False, False), False)
+        else:
+            form = is_squared, has_error, False
+            _move_path(model, drive, ladder, path, i, form, ladder.height > 0)
 
 
 @inlined
-def _mind_band(model: Model, drive: Drive, ladder: Ladder, row: _Row, i: Any) -> None:
-    """Replace the step by a band step if it starts below half the band."""
-    if row.start[i] < ladder.height / 2 and row.opening[i] < drive.horizon:
-        time, z, top = _climb(model.rate, drive, ladder, i, row.opening[i], row.start[i])
-        row.closing[i], row.stop[i], row.radius[i], row.band[i] = time, z, top + drive.radius, -1
+def _draw_path(drive: Drive, path: Row, i: Any) -> None:
+    """Draw ahead of the flow, as one long chain of dependent operations would stall the core."""
+    streams = drive.streams
+    s0, s1, s2, s3 = streams[0, i], streams[1, i], streams[2, i], streams[3, i]
+    for j in indices(len(path.noise)):
+        bits, s0, s1, s2, s3 = xoshiro(s0, s1, s2, s3)
+        path.flowed[j], path.stop[j] = passage_time(drive.table, bits), signed(drive.radius, bits)
+    streams[0, i], streams[1, i], streams[2, i], streams[3, i] = s0, s1, s2, s3
+
+
+@inlined
+def _move_path(
+    model: Model, drive: Drive, ladder: Ladder, path: Row, i: Any, form: _Form, has_band: bool
+) -> None:
+    z = path.start[0]
+    for j in indices(len(path.noise)):
+        if len(drive.table):
+            _write_exit(drive, path, j)
+        z = _move(model, drive.radius, path, j, z, form)[0]
+        if has_band:
+            path.radius[j], path.band[j] = 2 * drive.radius, 0
+            _mind_band(model, drive, ladder, path, j, i)
+            z = path.stop[j]
+
+
+@inlined
+def _mind_band(model: Model, drive: Drive, ladder: Ladder, row: Row, k: Any, i: Any) -> None:
+    """Replace entry `k`, a step of path `i`, by a band step if it starts below half the band."""
+    if row.start[k] < ladder.height / 2 and row.opening[k] < drive.horizon:
+        time, z, top = _climb(model.rate, drive, ladder, i, row.opening[k], row.start[k])
+        row.closing[k], row.stop[k], row.radius[k], row.band[k] = time, z, top + drive.radius, -1
 
 
 @subroutine
@@ -230,7 +206,7 @@ def run_tabulated(
     """
     reach, n_substeps = drive.radius * (1 + SUBSTEP_SHARE), 0
     for j in range(np.uintp(step), np.uintp(len(track.noise))):
-        row = _row(track, j)
+        row = step_row(track, j)
         if path < 0 and len(drive.table):
             _draw_row(drive, row)
         for i in range(np.uintp(max(path, 0)), np.uintp(len(lanes))):

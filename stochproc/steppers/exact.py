@@ -131,7 +131,7 @@ class ExactStepper(Stepper):
             walk(setup._chart.model, rule, walls, tables, walkers, batch._streams, rows, record)
             rows = np.flatnonzero(status != boxes.READY)
             # A call for positions is dear however few it draws, so paths wait for company.
-            if len(rows) < n / 2 and record.n_steps.max() == length:
+            if len(rows) < n / 2 and (walkers["time"][status == boxes.READY] < rule.horizon).any():
                 rows = rows[status[rows] != boxes.NEEDS_POSITION]
             if not len(rows):
                 break

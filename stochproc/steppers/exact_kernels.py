@@ -32,12 +32,13 @@ from stochproc.steppers.boxes import (
 )
 from stochproc.steppers.walls import BAND, LAND, REBOUND, SINK
 from stochproc.streams import Words, next_bits, next_exponential, next_uniform, xoshiro
-from stochproc.transforms.kernels import Model, drift_at, drift_integral
+from stochproc.transforms.kernels import TABLE, Model, drift_at, drift_integral
 
 # A walker's `law` indexes the tables: 2 * side + from_end for a band, then the Brownian exit.
 EXIT_LAW = 4
-# A path yields after this many proposals for each step asked, so that the kernel always returns.
-_PATIENCE = 64
+# The paths share this many turns, so that a block ends soon enough for Ctrl-C. A turn on a table
+# may scan many cells.
+_CLOSED_TURNS, _TABLE_TURNS = 2**19, 2**16
 # An excursion is recorded after this many steps at most, so that max_steps notices them.
 _MOST_MERGED = 256
 
@@ -72,9 +73,10 @@ def walk(
 ) -> None:
     """Advance the paths in `rows` until each is finished, has filled its row, or parks."""
     length = record.radius.shape[1]
+    n_turns = (_TABLE_TURNS if model.shape == TABLE else _CLOSED_TURNS) // len(walkers) + 1
     for i in rows:
         walker = walkers[i]
-        for _ in range(_PATIENCE * length):
+        for _ in range(n_turns):
             if record.n_steps[i] == length or _is_over(rule, walker):
                 break
             _take_turn(model, rule, walls, tables, walker, streams, i, record)

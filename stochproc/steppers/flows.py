@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stochproc._checks import Floats
-from stochproc._jit import greater, inlined, kernel, multiply_add, subroutine
+from stochproc._jit import inlined, kernel, multiply_add, subroutine
 from stochproc.transforms.cell_kernels import cell_drift, find_cell, table_drift_bounds
 from stochproc.transforms.kernels import TABLE, Model, clip
 
@@ -68,7 +68,7 @@ def closed_flow(
         damped_time, decay = elapsed * (math.expm1(exponent) / exponent), math.exp(exponent)
     if not squared:
         return z + (model.constant - model.rate * z) * damped_time, damped_time, is_long
-    root = math.sqrt(greater(multiply_add(z * z, decay, 2 * model.pole * damped_time), 0.0))
+    root = math.sqrt(multiply_add(z * z, decay, 2 * model.pole * damped_time))
     return root if model.lowest == 0 else -root, damped_time, is_long
 
 

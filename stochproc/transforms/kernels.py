@@ -157,6 +157,10 @@ def diffusion_bound(model: Model, low: float, high: float) -> float:
 @kernel
 def fill_states(model: Model, z: Floats, out: Floats) -> None:
     cell = 0
+    if model.shape == SQUARE:
+        for i in range(len(z)):
+            out[i] = shaped_state(model, SQUARE, z[i], cell)[0]
+        return
     for i in range(len(z)):
         out[i], cell = shaped_state(model, model.shape, z[i], cell)
 

@@ -11,7 +11,7 @@ import stochproc as sp
 KAPPA, THETA, SIGMA = 0.75, 1.0, 1.0
 CIR = sp.CIR(kappa=KAPPA, theta=THETA, sigma=SIGMA)
 N_PATHS, N_STEPS = 4096, 2000
-N_REPEATS = 5
+N_REPEATS = 9
 
 
 @numba.njit(inline="always")
@@ -20,7 +20,7 @@ def _euler_step(v, dt, normal):
     return v + KAPPA * (THETA - positive) * dt + SIGMA * math.sqrt(positive * dt) * normal
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def euler_abreast(rng, n_paths, n_steps):
     """Paths in the inner loop, normals drawn a row at a time, nothing stored."""
     v, dt = np.ones(n_paths), 1 / n_steps
@@ -61,13 +61,13 @@ def baseline_step():
     return best_times(run_baseline)[0] / (N_PATHS * N_STEPS)
 
 
-def in_baseline_steps(run):
+def in_baseline_steps(run, n_repeats=N_REPEATS):
     """Return what a run costs, in baseline steps."""
-    own, baseline = best_times(run, run_baseline)
+    own, baseline = best_times(run, run_baseline, n_repeats=n_repeats)
     return own / baseline * N_PATHS * N_STEPS
 
 
-def ratio(run, other):
+def ratio(run, other, n_repeats=N_REPEATS):
     """Return what a run costs, as a multiple of another."""
-    own, others = best_times(run, other)
+    own, others = best_times(run, other, n_repeats=n_repeats)
     return own / others

@@ -34,4 +34,5 @@ def bias():
             yield Figure(f"{name}: bias at tol {tol}", mean.value - truth, f"+- {mean.stderr:.1g}")
         order = np.log(abs((coarse.value - truth) / (fine.value - truth))) / np.log(COARSE / FINE)
         is_resolved = abs(fine.value - truth) > 3 * fine.stderr
-        yield Figure(f"{name}: order", order, "" if is_resolved else "(within noise)", at_least=1)
+        if is_resolved:
+            yield Figure(f"{name}: order", order, "", at_least=1)

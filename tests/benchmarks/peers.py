@@ -96,7 +96,7 @@ def peers():
     for name, make in makers.items():
         try:
             with _one_core():
-                cost = in_baseline_steps(make()) / (N_PATHS * N_STEPS)
+                cost = in_baseline_steps(make(), n_repeats=3) / (N_PATHS * N_STEPS)
         except ModuleNotFoundError:
             print(f"{name} is not installed: pip install --group peers")
         else:

@@ -1,14 +1,16 @@
 """How time and memory grow with the work, and what threads give back."""
 
 import json
+import operator
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import stochproc as sp
-from tests.benchmarks.baseline import CIR, ratio
+from tests.benchmarks.baseline import CIR, ratio, run_baseline
 from tests.benchmarks.figures import Figure
 from tests.benchmarks.steps import DOSS_SUSSMANN, EXACT, measuring
 
@@ -51,7 +53,12 @@ def start():
 
 
 def threads():
-    for stepper, n_paths in ((EXACT, 1024), (DOSS_SUSSMANN, 16384)):
+    with ThreadPoolExecutor(2) as pool:
+        gain = 2 * ratio(run_baseline, lambda: list(pool.map(operator.call, [run_baseline] * 2)))
+    yield Figure(
+        "Two threads, the baseline: the most that the machine gives", gain, "times as fast"
+    )
+    for stepper, n_paths in ((EXACT, 512), (DOSS_SUSSMANN, 8192)):
         gain = ratio(measuring(CIR, stepper, n_paths), measuring(CIR, stepper, n_paths, workers=2))
         yield Figure(f"Two threads, {type(stepper).__name__}", gain, "times as fast", at_least=1.7)
 
@@ -59,8 +66,8 @@ def threads():
 def growth():
     small = measuring(CIR, EXACT, 128)
     more_paths, later = measuring(CIR, EXACT, 1280), measuring(CIR, EXACT, 128, t_end=10.0)
-    yield Figure("Ten times the paths", ratio(more_paths, small), "times the time", 11)
-    yield Figure("Ten times the horizon", ratio(later, small), "times the time", 11)
+    yield Figure("Ten times the paths", ratio(more_paths, small, 3), "times the time", 11)
+    yield Figure("Ten times the horizon", ratio(later, small, 3), "times the time", 11)
 
 
 def memory():

@@ -46,13 +46,17 @@ def doss_sussmann():
 
 def band():
     # With a radius near the band's height and a strong pull, every other step is a band step.
-    cir, height = sp.CIR(kappa=10.0, theta=0.0375, sigma=1.0), 0.6
-    scheme = sp.UniformScheme(cir, sp.DossSussmann(0.3), band=sp.Band(height))
-    options = {"x0": 0.0, "t_end": 1000.0, "n_paths": 256} | ONE_CORE
-    entry = sp.Lamperti(cir).inverse(height / 2)
-    n_band = sum((path.values[:-1] < entry).sum() for path in scheme.simulate(**options))
-    cost = in_baseline_steps(lambda: scheme.measure(sp.Terminal(), **options))
-    yield Figure("Band step, charged with the whole run", cost / n_band, STEPS, 20)
+    cir, stepper, height = sp.CIR(kappa=10.0, theta=0.0375, sigma=1.0), sp.DossSussmann(0.3), 0.6
+    banded, plain = (sp.UniformScheme(cir, stepper, band=b) for b in (sp.Band(height), None))
+    options = {"x0": 0.0, "t_end": 400.0, "n_paths": 256} | ONE_CORE
+    starts = np.concatenate([path.values[:-1] for path in banded.simulate(**options)])
+    n_band = np.sum(starts < sp.Lamperti(cir).inverse(height / 2))
+    whole, ordinary = (
+        in_baseline_steps(functools.partial(scheme.measure, sp.Terminal(), **options))
+        for scheme in (banded, plain)
+    )
+    ordinary *= (len(starts) - n_band) / (256 * 400 / stepper.radius**2)
+    yield Figure("Band step, with all its rungs", (whole - ordinary) / n_band, STEPS, 20)
 
     def build(dimension):
         fresh = iter(dimension * (1 - np.arange(1, 9) * 1e-6))
@@ -66,8 +70,11 @@ def exact():
     # The mean of V stays at theta, so a path must take sigma**2 theta / tol**2 steps.
     cost = in_baseline_steps(measuring(CIR, EXACT, 256)) / 256 / (SIGMA**2 * THETA / EXACT.tol**2)
     yield Figure("Exact step, tol 0.003, for each step needed", cost, STEPS, 4, aim=1.5)
-    run = measuring(sp.CIR(**NEAR_ZERO), sp.ExactStepper(0.001), 4096, x0=0.04)
-    near_zero = in_baseline_steps(run) / 4096 / (0.04 / 0.001**2)
+    run = measuring(sp.CIR(**NEAR_ZERO), sp.ExactStepper(0.001), 1024, x0=0.04)
+    mean = measuring(
+        sp.CIR(**NEAR_ZERO), sp.ExactStepper(0.001), 1024, sp.Integral(), x0=0.04
+    )().mean()
+    near_zero = in_baseline_steps(run) / 1024 / (mean.value / 0.001**2)
     yield Figure("The same at dimension 0.08, tol 0.001", near_zero / cost, "times that", 3)
 
 

@@ -1,0 +1,72 @@
+"""Where the Doss-Sussmann kernels write their steps."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochproc._checks import Floats
+from stochproc._jit import NEXT, inlined
+
+
+class Track(NamedTuple):
+    """Where steps are written: a row for each step, a column for each path.
+
+    An error, a radius or a band that is the same for every step has no rows.
+    """
+
+    times: Floats
+    knots: Floats
+    flowed: Floats
+    noise: Floats
+    error: Floats
+    radius: Floats
+    band: NDArray[np.int8]
+
+
+class Row(NamedTuple):
+    """One step of every path. Loops over these views vectorise, where those over a track do not."""
+
+    opening: Floats
+    closing: Floats
+    start: Floats
+    flowed: Floats
+    noise: Floats
+    stop: Floats
+    old_error: Floats
+    new_error: Floats
+    radius: Floats
+    band: NDArray[np.int8]
+
+
+@inlined
+def step_row(track: Track, j: Any) -> Row:
+    return Row(
+        track.times[j],
+        track.times[j + NEXT],
+        track.knots[j],
+        track.flowed[j],
+        track.noise[j],
+        track.knots[j + NEXT],
+        track.error[j],
+        track.error[j + NEXT],
+        track.radius[j],
+        track.band[j],
+    )
+
+
+@inlined
+def path_row(track: Track, i: Any) -> Row:
+    """Return every step of one path, in the same form."""
+    return Row(
+        track.times[:-1, i],
+        track.times[1:, i],
+        track.knots[:-1, i],
+        track.flowed[:, i],
+        track.noise[:, i],
+        track.knots[1:, i],
+        track.error[:-1, i],
+        track.error[1:, i],
+        track.radius[:, i],
+        track.band[:, i],
+    )
