@@ -13,6 +13,7 @@ from stochproc.paper import milstein_schoenmakers, paper_error_estimate, paper_h
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
 from stochproc.passage.brownian import BrownianExit
+from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.processes.base import Process
 from stochproc.processes.builtin import (
     CEV,
@@ -28,14 +29,13 @@ from stochproc.results.enclosure import Enclosure
 from stochproc.results.estimate import Estimate
 from stochproc.results.passages import Passages
 from stochproc.results.path import Path, Paths
-from stochproc.results.skeleton import BrownianSkeleton
 from stochproc.scheme import UniformScheme
 from stochproc.shorthand import first_passage, measure, simulate
 from stochproc.steppers.band import Band
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.batch import Batch, Course, Setup
-from stochproc.steppers.doss_sussmann import DossSussmann
-from stochproc.steppers.exact import ExactStepper
+from stochproc.steppers.doss_sussmann.stepper import DossSussmann
+from stochproc.steppers.exact.stepper import ExactStepper
 from stochproc.steppers.steps import Steps
 from stochproc.transforms.base import Transform
 from stochproc.transforms.lamperti import Lamperti

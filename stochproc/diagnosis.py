@@ -15,8 +15,8 @@ from stochproc.running.options import check_starts
 from stochproc.scheme import UniformScheme
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.batch import Course
-from stochproc.steppers.doss_sussmann import DossSussmann
-from stochproc.steppers.exact import ExactStepper
+from stochproc.steppers.doss_sussmann.stepper import DossSussmann
+from stochproc.steppers.exact.stepper import ExactStepper
 from stochproc.transforms.base import Transform
 from stochproc.transforms.chart import Chart, TableChart
 from stochproc.transforms.ends import SIDE_NAMES, End

@@ -13,7 +13,7 @@ from stochproc.results.block import Block
 from stochproc.results.path import Path
 from stochproc.scheme import UniformScheme
 from stochproc.steppers.band import LARGEST_DIMENSION, SMALLEST_DIMENSION, Band, BandSampler
-from stochproc.steppers.doss_sussmann import DossSussmann
+from stochproc.steppers.doss_sussmann.stepper import DossSussmann
 
 
 def milstein_schoenmakers(

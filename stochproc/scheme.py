@@ -12,6 +12,7 @@ from stochproc.functionals.base import Functional
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
 from stochproc.passage.brownian import BrownianExit
+from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.passage.table import TabulatedLaw, check_role, tabulate
 from stochproc.processes.base import Process
 from stochproc.results.block import Run
@@ -19,7 +20,6 @@ from stochproc.results.enclosure import Enclosure
 from stochproc.results.knots import KnotRecorder
 from stochproc.results.passages import Passages
 from stochproc.results.path import Path, Paths
-from stochproc.results.skeleton import BrownianSkeleton
 from stochproc.running.measuring import measure_paths
 from stochproc.running.options import (
     MAX_BYTES,

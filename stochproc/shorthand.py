@@ -9,7 +9,7 @@ from stochproc.results.enclosure import Enclosure
 from stochproc.results.passages import Passages
 from stochproc.results.path import Paths
 from stochproc.scheme import UniformScheme
-from stochproc.steppers.exact import ExactStepper
+from stochproc.steppers.exact.stepper import ExactStepper
 
 
 def simulate(

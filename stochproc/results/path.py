@@ -7,10 +7,10 @@ from typing import Any, final, overload
 import numpy as np
 
 from stochproc._checks import Floats, frozen, reals, shown
+from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.results import plots
 from stochproc.results.block import Block
 from stochproc.results.knots import KnotStore
-from stochproc.results.skeleton import BrownianSkeleton
 from stochproc.streams import Seed
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochproc._checks import Floats
-from stochproc.results.skeleton import BrownianSkeleton
+from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.steppers.batch import Batch, Course, Setup
 from stochproc.steppers.steps import Steps
 

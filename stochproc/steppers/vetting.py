@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochproc._checks import Floats
-from stochproc.results.skeleton import BrownianSkeleton
+from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.batch import Batch, Course
 from stochproc.steppers.steps import Steps

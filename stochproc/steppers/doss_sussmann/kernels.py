@@ -9,7 +9,7 @@ from stochproc._checks import Floats
 from stochproc._jit import indices, inlined, kernel, subroutine
 from stochproc.passage.kernels import locate_quantile, passage_time, quantile_at, signed
 from stochproc.steppers.band_kernels import cut_rung, draw_rung, rung_top
-from stochproc.steppers.flows import (
+from stochproc.steppers.doss_sussmann.flows import (
     DONE,
     NEEDS_CELLS,
     PAUSED,
@@ -20,7 +20,7 @@ from stochproc.steppers.flows import (
     quick_table_step,
     table_step,
 )
-from stochproc.steppers.track import Row, Track, path_row, step_row
+from stochproc.steppers.doss_sussmann.track import Row, Track, path_row, step_row
 from stochproc.streams import Words, xoshiro
 from stochproc.transforms.kernels import Model, clip
 

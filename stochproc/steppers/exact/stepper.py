@@ -9,13 +9,25 @@ from numpy.typing import NDArray
 
 from stochproc._checks import Floats, real_field
 from stochproc.passage.table import TabulatedLaw
-from stochproc.steppers import boxes
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.batch import Batch, Course, Setup
-from stochproc.steppers.exact_kernels import EXIT_LAW, Record, start_walkers, walk
-from stochproc.steppers.pilot import estimate_steps
+from stochproc.steppers.exact.pilot import estimate_steps
+from stochproc.steppers.exact.walk import start_walkers, walk
+from stochproc.steppers.exact.walker import (
+    EXIT_LAW,
+    HAS_POSITION,
+    NEEDS_CELLS,
+    NEEDS_POSITION,
+    READY,
+    TOO_FINE,
+    TOO_WIDE,
+    WALKER,
+    WRONG_BOUND,
+    Record,
+    Rule,
+)
+from stochproc.steppers.exact.walls import LAND, SINK, build_walls
 from stochproc.steppers.steps import Steps
-from stochproc.steppers.walls import LAND, SINK, build_walls
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import Behaviour, End
 
@@ -25,7 +37,7 @@ _NEAR_OVERFLOW = 1e300
 
 
 class _Plan(NamedTuple):
-    rule: boxes.Rule
+    rule: Rule
     walls: NDArray[Any]
 
 
@@ -60,7 +72,7 @@ class ExactStepper(Stepper):
 
     def prepare(self, course: Course) -> _Plan:
         chart = course.setup._chart
-        rule = boxes.Rule(
+        rule = Rule(
             self.tol,
             self.rtol,
             course.horizon,
@@ -109,7 +121,7 @@ class ExactStepper(Stepper):
         )
 
     def start(self, batch: Batch) -> NDArray[Any]:
-        walkers = np.zeros(batch.n_paths, boxes.WALKER)
+        walkers = np.zeros(batch.n_paths, WALKER)
         start_walkers(walkers, batch.z, batch._streams)
         return walkers
 
@@ -125,14 +137,14 @@ class ExactStepper(Stepper):
         record.times[:, 0], record.knots[:, 0] = batch.time, batch.z
         (rule, walls), setup, walkers = batch.course.plan, batch.course.setup, batch.memory
         status = walkers["status"]
-        rows = np.flatnonzero(status == boxes.READY)
+        rows = np.flatnonzero(status == READY)
         while True:
             tables = _tables(setup, walls)
             walk(setup._chart.model, rule, walls, tables, walkers, batch._streams, rows, record)
-            rows = np.flatnonzero(status != boxes.READY)
+            rows = np.flatnonzero(status != READY)
             # A call for positions is dear however few it draws, so paths wait for company.
-            if len(rows) < n / 2 and (walkers["time"][status == boxes.READY] < rule.horizon).any():
-                rows = rows[status[rows] != boxes.NEEDS_POSITION]
+            if len(rows) < n / 2 and (walkers["time"][status == READY] < rule.horizon).any():
+                rows = rows[status[rows] != NEEDS_POSITION]
             if not len(rows):
                 break
             self._serve(batch, rows)
@@ -148,27 +160,27 @@ class ExactStepper(Stepper):
         """Give the parked paths what they wait for."""
         walkers, setup, walls = batch.memory, batch.course.setup, batch.course.plan.walls
         status, laws = walkers["status"][rows], walkers["law"][rows]
-        for row in rows[status >= boxes.TOO_FINE]:
+        for row in rows[status >= TOO_FINE]:
             raise self._failure(setup._chart, walkers[row], batch.course.is_passage)
-        walkers["status"][rows] = boxes.READY
-        for row in rows[status == boxes.NEEDS_CELLS]:
+        walkers["status"][rows] = READY
+        for row in rows[status == NEEDS_CELLS]:
             _cover(setup._chart, walkers[row])
-        for index in np.unique(laws[status != boxes.NEEDS_CELLS]):
+        for index in np.unique(laws[status != NEEDS_CELLS]):
             law = _law(setup, walls, int(index))
-            waiting = rows[(status == boxes.NEEDS_POSITION) & (laws == index)]
+            waiting = rows[(status == NEEDS_POSITION) & (laws == index)]
             if len(waiting):
                 times = walkers["position"][waiting]
                 walkers["position"][waiting] = law.draw_positions(times, batch._streams, waiting)
-                walkers["status"][waiting] = boxes.HAS_POSITION
+                walkers["status"][waiting] = HAS_POSITION
 
     def _failure(self, chart: Chart, walker: Any, is_passage: bool) -> Exception:
         x = float(chart.inverse(walker["z"]))
-        if walker["status"] == boxes.WRONG_BOUND:
+        if walker["status"] == WRONG_BOUND:
             return RuntimeError(
                 f"A bound on the drift of {chart.name} failed near x = {x:g}, so the step would "
                 "not have been exact. Run check_process; if that passes, please report this."
             )
-        if walker["status"] == boxes.TOO_WIDE:
+        if walker["status"] == TOO_WIDE:
             return OverflowError(
                 f"The time of a step of {chart.name} from x = {x:g} would overflow; pass an "
                 "earlier t_end or a nearer level."

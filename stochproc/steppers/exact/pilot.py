@@ -8,8 +8,9 @@ import numpy as np
 
 from stochproc._checks import Floats
 from stochproc._jit import inlined, kernel
-from stochproc.steppers.boxes import DRIFT_CAP, Rule, drift_radius
-from stochproc.steppers.walls import BAND, LAND, REBOUND, SINK
+from stochproc.steppers.exact.regions import DRIFT_CAP, drift_radius
+from stochproc.steppers.exact.walker import Rule
+from stochproc.steppers.exact.walls import BAND, LAND, REBOUND, SINK
 from stochproc.streams import Words, next_normal, open_streams, stream_key
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.kernels import Model, diffusion_at, drift_at, state_at

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochproc._checks import Floats, real_field
-from stochproc.results.skeleton import BrownianSkeleton
-from stochproc.steppers import flows
+from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.steppers.band import LARGEST_DIMENSION
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.batch import Batch, Course, Setup, Workspace
-from stochproc.steppers.doss_sussmann_kernels import (
+from stochproc.steppers.doss_sussmann import flows
+from stochproc.steppers.doss_sussmann.kernels import (
     Drive,
     Ladder,
     count_steps,
@@ -21,8 +21,8 @@ from stochproc.steppers.doss_sussmann_kernels import (
     run_in_turn,
     run_tabulated,
 )
+from stochproc.steppers.doss_sussmann.track import Track
 from stochproc.steppers.steps import Steps
-from stochproc.steppers.track import Track
 from stochproc.streams import split_streams
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour

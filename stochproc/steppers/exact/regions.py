@@ -1,13 +1,21 @@
 """The radius of an exact step, and the bounds on Girsanov's weight that go with it."""
 
 import math
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from stochproc._jit import greater, inlined, subroutine
-from stochproc.passage.kernels import N_LEADS
-from stochproc.steppers.walls import LAND
+from stochproc.passage.kernels import (
+    N_LEADS,
+)
+from stochproc.steppers.exact.walker import (
+    NEEDS_CELLS,
+    PAD,
+    READY,
+    TOO_FINE,
+    TOO_WIDE,
+    Rule,
+)
+from stochproc.steppers.exact.walls import LAND
 from stochproc.transforms.kernels import (
     Model,
     diffusion_at,
@@ -17,58 +25,12 @@ from stochproc.transforms.kernels import (
     state_at,
 )
 
-READY, NEEDS_CELLS, NEEDS_LAW, NEEDS_POSITION, HAS_POSITION = range(5)
-TOO_FINE, TOO_WIDE, WRONG_BOUND = range(5, 8)
-
-WALKER = np.dtype(
-    [
-        ("status", np.int64),
-        ("time", float),
-        ("z", float),
-        # The exponential clock, in units in which its rate is 1.
-        ("hazard", float),
-        # The region in which the next five hold. With NEEDS_CELLS, the stretch that is missing.
-        ("low", float),
-        ("high", float),
-        ("radius", float),
-        ("clock", float),  # The clock's rate, times radius**2.
-        ("ring_factor", float),
-        ("log_ceiling", float),
-        ("sure_leads", np.int64),  # An exit whose acceptance lead is below this is accepted.
-        ("reach", float),  # How far the next region may extend.
-        ("n_retreats", np.int64),  # How many in a row met a stretch that cannot be tabulated.
-        # The excursion that is not yet recorded: its steps, and its greatest distance from the end.
-        ("n_merged", np.int64),
-        ("top", float),
-        # A proposal that waits for its position, which is to be drawn at the time `position`.
-        ("law", np.int64),
-        ("duration", float),
-        ("rang", np.int64),
-        ("position", float),
-        ("position_scale", float),
-    ],
-    align=True,
-)
-
 # Caps on |b| r and on |b'| r**2, which keep the share of rejected proposals moderate.
 DRIFT_CAP, SLOPE_CAP = 0.8, 0.8
 _WIDEST_SPAN = 64.0
 _WIDEST_RADIUS = 1e145  # Beyond this, the time of a step may overflow.
 # Planning a region costs about this many steps, and a path stays in it for span**2 of them.
 _PLANNING_COST = 16.0
-PAD = 1e-9
-
-
-class Rule(NamedTuple):
-    """How long steps may be, and when a path is finished."""
-
-    tol: float
-    rtol: float
-    horizon: float
-    is_passage: bool
-    lower: float
-    upper: float
-    draws_positions: bool
 
 
 @inlined

@@ -1,0 +1,1 @@
+"""`DossSussmann`. Kernels fill a track with exits of the noise and flows between them."""

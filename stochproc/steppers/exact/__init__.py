@@ -1,0 +1,1 @@
+"""`ExactStepper`. A walk proposes boxes and rungs, within regions and between walls."""
