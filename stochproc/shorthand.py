@@ -1,6 +1,7 @@
 """The short way: a scheme with an exact stepper, built and run in one call."""
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from typing import Any, overload
 
 from stochproc.functionals.base import Functional
@@ -10,6 +11,12 @@ from stochproc.results.passages import Passages
 from stochproc.results.path import Paths
 from stochproc.scheme import UniformScheme
 from stochproc.steppers.exact.stepper import ExactStepper
+
+_MENDS = {
+    **dict.fromkeys(("seed", "random_state"), "pass it as rng"),
+    **dict.fromkeys(("tol", "rtol"), "leave it out, since passages are exact"),
+    **dict.fromkeys(("dt", "n_steps"), "leave it out, since there is no time grid"),
+}
 
 
 def simulate(
@@ -23,6 +30,7 @@ def simulate(
     >>> sp.simulate(cir, x0=1.0, t_end=1.0, tol=0.01, n_paths=5, rng=0).error_bound <= 0.01
     True
     """
+    _check_options(UniformScheme.simulate, options)
     return UniformScheme(process, ExactStepper(tol, rtol)).simulate(x0=x0, t_end=t_end, **options)
 
 
@@ -52,6 +60,7 @@ def measure(  # type: ignore[misc]
     >>> low < (2 / math.pi) ** 0.5 < high
     True
     """
+    _check_options(UniformScheme.measure, options)
     scheme = UniformScheme(process, ExactStepper(tol, rtol))
     return scheme.measure(functionals, x0=x0, t_end=t_end, **options)
 
@@ -74,5 +83,15 @@ def first_passage(
     >>> round(float(exits.times.mean()), 1)
     1.0
     """
+    _check_options(UniformScheme.first_passage, options)
     scheme = UniformScheme(process, ExactStepper(tol=1.0))  # Any tolerance gives the same paths.
     return scheme.first_passage(x0=x0, t_end=t_end, lower=lower, upper=upper, **options)
+
+
+def _check_options(run: Callable[..., Any], options: dict[str, Any]) -> None:
+    parameters = inspect.signature(run).parameters.values()
+    known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+    for name in options:
+        if name not in known:
+            mend = _MENDS.get(name, f"its keywords include {', '.join(known)}")
+            raise TypeError(f"{run.__name__} has no keyword {name!r}; {mend}.")

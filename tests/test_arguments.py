@@ -120,3 +120,11 @@ def test_any_kind_of_sequence_of_starts_gives_the_same_run(goal):
     strided, read_only = np.arange(4.0)[::2], np.frombuffer(np.array([0.0, 2.0]).tobytes())
     for starts in ((0, 2), range(0, 4, 2), np.float32([0, 2]), strided, read_only):
         assert_same(run("exact", goal, x0=starts), expected)
+
+
+@pytest.mark.parametrize(
+    ("keyword", "mend"), [("seed", "as rng"), ("tol", "are exact"), ("npaths", "n_paths")]
+)
+def test_an_unknown_keyword_is_named_with_its_mend(keyword, mend):
+    with pytest.raises(TypeError, match=f"first_passage has no keyword '{keyword}'.*{mend}"):
+        sp.first_passage(sp.BrownianMotion(), x0=0, t_end=1, upper=1, **{keyword: 1})

@@ -112,7 +112,7 @@ def test_the_time_in_an_interval_narrower_than_a_step_has_its_mean(stepper):
 @pytest.mark.parametrize("process", [LOW_CIR, models.BareCIR(0.5, 0.04)], ids=repr)
 def test_the_time_near_zero_at_dimension_008_has_its_mean(process):
     """The first two levels are deep inside the band, where no knot tells anything."""
-    levels = (1e-12, 1e-3, 0.03)
+    levels = (1e-8, 1e-3, 0.03)  # Much nearer 0, the cdf of SciPy 1.16 overflows.
     functionals = [sp.OccupationTime(upper=level) for level in levels]
     times = measure(process, sp.ExactStepper(0.01), functionals, 0.04, 4000)
     for level, time in zip(levels, times, strict=True):

@@ -23,8 +23,8 @@ def peak_bytes(scheme, goal, **options):
 def test_measuring_keeps_no_knots_however_long_the_horizon(scheme):
     """The longer run has hundreds of thousands of steps, whose knots would take megabytes."""
     options = {"n_paths": 40, "workers": 1}
-    run(scheme, "measure", t_end=400, **options)  # Tables and buffers are made once.
-    short, long = (peak_bytes(scheme, "measure", t_end=t, **options) for t in (40, 400))
+    run(scheme, "measure", t_end=600, **options)  # Tables and buffers are made once.
+    short, long = (peak_bytes(scheme, "measure", t_end=t, **options) for t in (150, 600))
     assert long < short + MEGABYTE
 
 

@@ -130,3 +130,8 @@ def test_large_things_print_on_one_short_line():
         assert text.startswith(f"{type(thing).__name__}(")
         assert len(text) < 300, text
         assert not any(noise in text for noise in ("\n", "np.", "array(", " at 0x")), text
+
+
+def test_an_estimate_takes_a_number_format():
+    mean = sp.Enclosure(value=[1.0, 2.0], lower=[1.0, 2.0], upper=[1.0, 2.0]).mean()
+    assert (f"{mean:.2f}", f"{mean}") == ("1.50", repr(mean))
