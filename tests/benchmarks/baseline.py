@@ -41,15 +41,26 @@ def euler_stored(rng, n_steps):
     return v
 
 
-def best_times(*runs, n_repeats=N_REPEATS):
-    """Return each run's least time. They take turns, so that a busy spell slows them all."""
+def _timed_turns(runs, n_repeats):
+    """Return the seconds of each run in each turn, after one that compiles and builds tables."""
     times = np.empty((1 + n_repeats, len(runs)))
     for row in times:
         for column, run in enumerate(runs):
             began = time.perf_counter()
             run()
             row[column] = time.perf_counter() - began
-    return times[1:].min(axis=0)  # The first turn compiles kernels and builds tables.
+    return times[1:]
+
+
+def seconds(run, n_repeats=N_REPEATS):
+    """Return a run's median time."""
+    return np.median(_timed_turns([run], n_repeats))
+
+
+def ratio(run, other, n_repeats=N_REPEATS):
+    """Return a run's cost over another's. They take turns, so that a busy spell slows both."""
+    times = _timed_turns([run, other], n_repeats)
+    return np.median(times[:, 0] / times[:, 1])
 
 
 def run_baseline():
@@ -58,16 +69,9 @@ def run_baseline():
 
 def baseline_step():
     """Return the seconds that a baseline step takes."""
-    return best_times(run_baseline)[0] / (N_PATHS * N_STEPS)
+    return seconds(run_baseline) / (N_PATHS * N_STEPS)
 
 
 def in_baseline_steps(run, n_repeats=N_REPEATS):
     """Return what a run costs, in baseline steps."""
-    own, baseline = best_times(run, run_baseline, n_repeats=n_repeats)
-    return own / baseline * N_PATHS * N_STEPS
-
-
-def ratio(run, other, n_repeats=N_REPEATS):
-    """Return what a run costs, as a multiple of another."""
-    own, others = best_times(run, other, n_repeats=n_repeats)
-    return own / others
+    return ratio(run, run_baseline, n_repeats) * N_PATHS * N_STEPS

@@ -1,6 +1,7 @@
 """What a step costs on one core."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -11,10 +12,10 @@ from tests.benchmarks.baseline import (
     KAPPA,
     SIGMA,
     THETA,
-    best_times,
     euler_stored,
     in_baseline_steps,
     ratio,
+    seconds,
 )
 from tests.benchmarks.figures import Figure
 from tests.models import BareCIR
@@ -60,7 +61,7 @@ def band():
 
     def build(dimension):
         fresh = iter(dimension * (1 - np.arange(1, 9) * 1e-6))
-        return best_times(lambda: sp.BesselHitting(next(fresh), 0.5).ppf(0.5), n_repeats=2)[0]
+        return seconds(lambda: sp.BesselHitting(next(fresh), 0.5).ppf(0.5), n_repeats=3)
 
     slowest = max(build(dimension) for dimension in (0.02, 1.5, 40, 500))
     yield Figure("Building a BesselHitting, slowest of four", slowest, "s", 0.5)
@@ -103,6 +104,6 @@ def subclasses():
         for kind in (BareCIR, sp.CIR)
     )
     yield Figure("CIR of dimension 0.08 as a subclass", ratio(bare, built_in), "built-in", 3)
-    fresh = (BareCIR(KAPPA + math.sqrt(n) / 100, THETA, SIGMA) for n in range(1, 9))
-    ready = best_times(lambda: sp.simulate(next(fresh), x0=1.0, t_end=1.0, tol=0.01, rng=0))[0]
+    fresh = (BareCIR(KAPPA + math.sqrt(n) / 100, THETA, SIGMA) for n in itertools.count(1))
+    ready = seconds(lambda: sp.simulate(next(fresh), x0=1.0, t_end=1.0, tol=0.01, rng=0))
     yield Figure("First path of a new subclass", ready, "s", 1)
