@@ -3,6 +3,8 @@
 import contextlib
 import itertools
 import math
+import queue
+import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import Any
@@ -20,7 +22,7 @@ _FEWEST_ABREAST = 64
 _NOT_WORTH_THREADS = 2**18
 # Enough for a modest cluster, and few enough that Ctrl-C cancels them quickly.
 _TASKS_SENT = 64
-_POLL_SECONDS = 0.1
+_POLL_SECONDS, _CANCEL_SECONDS = 0.1, 0.5
 
 Collect = Callable[[int, list[Any]], None]
 
@@ -85,24 +87,37 @@ def _gather(
 ) -> None:
     """Keep at most `window` tasks in flight, so that memory does not grow with the run."""
     pending: dict[futures.Future[list[Any] | None], tuple[int, Any]] = {}
+    # Not futures.wait: Ctrl-C inside it leaves futures locked, and the executor then hangs.
+    done: queue.SimpleQueue[futures.Future[list[Any] | None]] = queue.SimpleQueue()
     n_returned = 0
+
+    def send(first: int, arguments: Any) -> None:
+        future = executor.submit(_attempt, *arguments)
+        pending[future] = first, arguments
+        future.add_done_callback(done.put)
+
     try:
         while True:
             for first, arguments in itertools.islice(tasks, window - len(pending)):
-                pending[executor.submit(_attempt, *arguments)] = first, arguments
+                send(first, arguments)
             if not pending:
                 return
-            done, _ = futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED)
-            for future in done:
+            try:
+                future = done.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                pass
+            else:
                 first, arguments = pending.pop(future)
                 if (parts := future.result()) is None:
                     # That worker cannot see our files, so from now on each task runs to its end.
                     bar.lease = None
-                    pending[executor.submit(_attempt, *arguments)] = first, arguments
+                    send(first, arguments)
                 else:
                     collect(first, parts)
                     n_returned += arguments[3]
             bar.draw(n_returned)
     finally:
-        for future in pending:
-            future.cancel()
+        if pending:  # Dask answers each cancellation, and the caller must not wait on it for long.
+            canceller = threading.Thread(target=lambda: [f.cancel() for f in pending], daemon=True)
+            canceller.start()
+            canceller.join(_CANCEL_SECONDS)
