@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import attrs
@@ -89,6 +90,17 @@ def instance(name: str, value: Any, expected: type[_Instance] | Any) -> _Instanc
             f"call it: {value.__name__}(...)."
         )
     raise TypeError(f"{name} is {shown(value)}; pass an instance of {expected.__name__}.")
+
+
+def seeded(make: Callable[[Any], _Instance], rng: Any) -> _Instance:
+    """Return ``make(rng)``, naming the argument if NumPy refuses it."""
+    try:
+        return make(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng is {shown(rng)}; pass None, a whole number that is at least 0, a SeedSequence "
+            "or a Generator."
+        ) from None
 
 
 def real_field(name: str, default: Any = attrs.NOTHING, **limits: Any) -> Any:

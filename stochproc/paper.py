@@ -7,12 +7,12 @@ import numpy as np
 
 from stochproc._checks import Floats, instance, real, reals
 from stochproc.passage.base import PassageTimeSampler
-from stochproc.passage.bessel import BesselHitting
+from stochproc.passage.bessel import LARGEST_DIMENSION, SMALLEST_DIMENSION, BesselHitting
 from stochproc.processes.builtin import CIR
 from stochproc.results.block import Block
 from stochproc.results.path import Path
 from stochproc.scheme import UniformScheme
-from stochproc.steppers.band import LARGEST_DIMENSION, SMALLEST_DIMENSION, Band, BandSampler
+from stochproc.steppers.band import Band, BandSampler
 from stochproc.steppers.doss_sussmann.stepper import DossSussmann
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats, shown
+from stochproc._checks import Floats, seeded
 from stochproc._jit import inlined, kernel
 
 Words = NDArray[np.uint64]
@@ -27,13 +27,7 @@ def resolve_seed(rng: Any) -> Seed:
         rng = np.random.Generator(rng)
     if isinstance(rng, np.random.Generator | np.random.RandomState):
         return int.from_bytes(rng.bytes(16), "little")
-    try:
-        sequence = np.random.SeedSequence(rng)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            f"rng is {shown(rng)}; pass None, a whole number that is at least 0, a SeedSequence "
-            "or a Generator."
-        ) from None
+    sequence = seeded(np.random.SeedSequence, rng)
     return int(sequence.entropy) if isinstance(sequence.entropy, int | np.integer) else sequence
 
 

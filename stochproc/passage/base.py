@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats, shown, whole
+from stochproc._checks import Floats, seeded, shown, whole
 from stochproc.passage._elementwise import (
     BELOW_ONE,
     OfOne,
@@ -172,11 +172,4 @@ class PassageTimeSampler(abc.ABC):
 
 
 def _uniform(shape: tuple[int, ...], rng: Any) -> Floats:
-    try:
-        generator = np.random.default_rng(rng)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            f"rng is {shown(rng)}; pass a whole number that is at least 0, a SeedSequence, "
-            "a Generator or None."
-        ) from None
-    return generator.random(shape)
+    return seeded(np.random.default_rng, rng).random(shape)

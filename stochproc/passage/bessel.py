@@ -20,6 +20,7 @@ from stochproc.passage._hitting_time import HittingOdds
 from stochproc.passage._killed_bessel import KilledBessel
 from stochproc.passage.base import PassageTimeSampler
 
+SMALLEST_DIMENSION, LARGEST_DIMENSION = 0.01, 500.0
 _BLOCK = 4096  # entries at a time, so that their polynomials stay in the processor's cache
 
 
@@ -42,7 +43,9 @@ class BesselHitting(PassageTimeSampler):
 
     law = "bessel_hitting"
 
-    dimension: float = real_field("dimension", at_least=0.01, at_most=500)
+    dimension: float = real_field(
+        "dimension", at_least=SMALLEST_DIMENSION, at_most=LARGEST_DIMENSION
+    )
     start: float = real_field("start", at_least=0, below=1)
 
     def cdf(self, t: ArrayLike) -> Floats:

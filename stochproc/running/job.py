@@ -14,7 +14,7 @@ from stochproc.steppers.batch import Batch, Course, Workspace
 from stochproc.steppers.vetting import first_memory, take_steps
 from stochproc.streams import Words, open_streams
 
-# A block is long enough that Python's share is small, and short enough to stay in cache.
+# A block is long enough that Python's share is small, and takes only a few megabytes.
 _BLOCK_STEPS = 2**18
 _SHORTEST, _USUAL, _LONGEST = 16, 1024, 2**16
 

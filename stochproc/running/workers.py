@@ -18,7 +18,7 @@ _THREAD_TASK, _EXECUTOR_TASK = 2**23, 2**25
 # Starting and finishing a path costs about this many steps.
 _PATH_OVERHEAD = 32
 # A narrower cohort is slow for a stepper that works across paths.
-_FEWEST_ABREAST = 64
+_NARROWEST_TASK = 64
 _NOT_WORTH_THREADS = 2**18
 # Enough for a modest cluster, and few enough that Ctrl-C cancels them quickly.
 _TASKS_SENT = 64
@@ -32,7 +32,7 @@ def share_out(job: Job, request: Request, collect: Collect) -> None:
     cost, n_paths = job.expected_steps + _PATH_OVERHEAD, request.n_paths
     n_threads = min(request.workers, n_paths) if cost * n_paths > _NOT_WORTH_THREADS else 1
     bar = Bar(n_paths, request.progress)
-    tasks = _tasks(job, request, _task_size(job, request, n_threads), bar)
+    tasks = _tasks(job, request, _task_size(job, request, cost, n_threads), bar)
     with contextlib.ExitStack() as stack:
         executor, window = request.executor, max(_TASKS_SENT, 2 * request.workers)
         if executor is not None:
@@ -49,14 +49,14 @@ def share_out(job: Job, request: Request, collect: Collect) -> None:
         bar.draw(n_paths)
 
 
-def _task_size(job: Job, request: Request, n_threads: int) -> int:
+def _task_size(job: Job, request: Request, cost: float, n_threads: int) -> int:
     """Return the paths in a task, so that workers finish together and return small lots."""
-    cost, n_paths = job.expected_steps + _PATH_OVERHEAD, request.n_paths
+    n_paths = request.n_paths
     if request.executor is not None:
         size = min(_EXECUTOR_TASK / cost, n_paths / 8)
     else:
         size = min(_THREAD_TASK / cost, n_paths / (4 * n_threads) if n_threads > 1 else n_paths)
-        size = max(size, _FEWEST_ABREAST)
+        size = max(size, _NARROWEST_TASK)
     if size > job.cohort_size:
         size = min(size // job.cohort_size, 16) * job.cohort_size
     n_rounds = math.ceil(n_paths / max(size, 1) / n_threads)

@@ -9,13 +9,11 @@ import attrs
 
 from stochproc._checks import real_field
 from stochproc.passage.base import PassageTimeSampler
-from stochproc.passage.bessel import BesselHitting
+from stochproc.passage.bessel import LARGEST_DIMENSION, SMALLEST_DIMENSION, BesselHitting
 from stochproc.passage.table import TabulatedLaw, check_role, tabulate
 from stochproc.transforms.ends import End
 
 BandSampler = Callable[[float, float], PassageTimeSampler]
-LARGEST_DIMENSION = 500.0
-SMALLEST_DIMENSION = 0.01
 _building = threading.Lock()
 
 

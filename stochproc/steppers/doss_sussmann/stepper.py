@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochproc._checks import Floats, real_field
+from stochproc.passage.bessel import LARGEST_DIMENSION
 from stochproc.passage.skeleton import BrownianSkeleton
-from stochproc.steppers.band import LARGEST_DIMENSION
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.batch import Batch, Course, Setup, Workspace
 from stochproc.steppers.doss_sussmann import flows

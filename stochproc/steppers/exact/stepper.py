@@ -26,7 +26,7 @@ from stochproc.steppers.exact.walker import (
     Record,
     Rule,
 )
-from stochproc.steppers.exact.walls import LAND, SINK, build_walls
+from stochproc.steppers.exact.walls import LAND, SINK, STRONGEST_REBOUND, build_walls
 from stochproc.steppers.steps import Steps
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import Behaviour, End
@@ -99,8 +99,8 @@ class ExactStepper(Stepper):
             if not has_step and (z0 == end.z).any():
                 raise ValueError(
                     f"x0 is {end.x:g}, an end of {chart.name} from which ExactStepper has no step: "
-                    "that needs a dimension of at most 10,000 there, and a positive tol. "
-                    "Start inside the domain."
+                    f"that needs a dimension of at most {STRONGEST_REBOUND:,.0f} there, and a "
+                    "positive tol. Start inside the domain."
                 )
         return estimate_steps(chart, course.plan.rule, course.plan.walls, z0)[0]
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
-from stochproc.steppers.band import LARGEST_DIMENSION, SMALLEST_DIMENSION
+from stochproc.passage.bessel import LARGEST_DIMENSION, SMALLEST_DIMENSION
 from stochproc.steppers.batch import Course
 from stochproc.transforms.cells import N_TERMS
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour, End
@@ -48,7 +48,7 @@ _PROBES = np.linspace(0.0, 1.0, 65)
 # About how many rungs cost as much as one position, which is drawn outside the kernel.
 _POSITION_COST = 100.0
 # Leaving an end takes about as many steps as its dimension for each doubling of the distance.
-_STRONGEST_REBOUND = 1e4
+STRONGEST_REBOUND = 1e4
 
 
 def build_walls(course: Course, tolerated: Callable[[End, float], float]) -> NDArray[Any]:
@@ -97,7 +97,7 @@ def _kind(name: str, side: int, end: End, is_level: bool) -> int:
     if end.is_bessel_like and is_in_range:
         return BAND
     if end.behaviour is Behaviour.UNREACHED:
-        return REBOUND if end.dimension <= _STRONGEST_REBOUND else AVOID
+        return REBOUND if end.dimension <= STRONGEST_REBOUND else AVOID
     place = f"{name} reflects at its {SIDE_NAMES[side]} end, x = {end.x:g},"
     if end.is_bessel_like:
         raise ValueError(
