@@ -3,18 +3,22 @@
 The names listed in ``__all__`` are the public interface. The submodules are not part of it.
 """
 
+from stochproc.calls import expect, first_passage, measure, sample, simulate
 from stochproc.diagnosis import ProcessReport, check_process
 from stochproc.functionals.base import Functional, Needs
+from stochproc.functionals.block import Block
 from stochproc.functionals.extremes import Maximum, Minimum
 from stochproc.functionals.integral import Integral
 from stochproc.functionals.occupation import OccupationTime
 from stochproc.functionals.points import PassageTime, Terminal, ValuesAt
+from stochproc.functionals.run import Run
 from stochproc.heston import Heston
 from stochproc.paper import milstein_schoenmakers, paper_error_estimate, paper_hitting_bounds
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
 from stochproc.passage.brownian import BrownianExit
 from stochproc.passage.skeleton import BrownianSkeleton
+from stochproc.paths.path import Path, Paths
 from stochproc.processes.base import Process
 from stochproc.processes.builtin import (
     CEV,
@@ -27,14 +31,10 @@ from stochproc.processes.builtin import (
 )
 from stochproc.processes.diffusion import Diffusion
 from stochproc.processes.piecewise import Piecewise
-from stochproc.results.block import Block
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.estimate import Estimate
 from stochproc.results.passages import Passages
-from stochproc.results.path import Path, Paths
-from stochproc.results.run import Run
 from stochproc.scheme import UniformScheme
-from stochproc.shorthand import expect, first_passage, measure, sample, simulate
 from stochproc.steppers.band import Band
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.batch import Batch, Course, Setup

@@ -10,7 +10,6 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, instance, real, reals, shown
 from stochproc.processes.base import Process
 from stochproc.processes.signatures import depends_on_time
 from stochproc.running.itinerary import Itinerary
@@ -20,6 +19,8 @@ from stochproc.steppers.base import Stepper
 from stochproc.steppers.doss_sussmann.stepper import DossSussmann
 from stochproc.steppers.exact.stepper import ExactStepper
 from stochproc.steppers.exact.walls import end_problem
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import instance, real, reals, shown
 from stochproc.timing.period import Period
 from stochproc.timing.timeline import Timeline, describe
 from stochproc.transforms.base import Transform

@@ -7,16 +7,17 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._calls import public_call
-from stochproc._checks import Floats, real, real_field, reals, shown
+from stochproc.calls import measure
+from stochproc.compiled.streams import SECOND_FACTOR, Words, draw_uniforms, open_streams, stream_key
 from stochproc.functionals.integral import Integral
 from stochproc.functionals.points import ValuesAt, checked_times, horizon_of
 from stochproc.processes.builtin import CIR
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.operands import numpy_broadcasting
+from stochproc.running.keywords import public_call
 from stochproc.running.options import MAX_STEPS
-from stochproc.shorthand import measure
-from stochproc.streams import SECOND_FACTOR, Words, draw_uniforms, open_streams, stream_key
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import real, real_field, reals, shown
 
 # Prices are worked out this many at a time, so that the work needs little memory of its own.
 _PRICES_AT_ONCE = 2**15

@@ -6,19 +6,20 @@ from typing import Any, cast
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, instance, real, reals
 from stochproc.functionals.base import Functional
+from stochproc.functionals.block import Block, unit_block
+from stochproc.functionals.run import Run, unit_run
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import LARGEST_DIMENSION, SMALLEST_DIMENSION, BesselHitting
+from stochproc.paths.path import Path
 from stochproc.processes.builtin import CIR
-from stochproc.results.block import Block, unit_block
 from stochproc.results.enclosure import Enclosure
-from stochproc.results.path import Path
-from stochproc.results.run import Run, unit_run
 from stochproc.scheme import UniformScheme
 from stochproc.steppers.band import Band, BandSampler
 from stochproc.steppers.doss_sussmann.stepper import DossSussmann
 from stochproc.steppers.steps import in_full
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import instance, real, reals
 
 
 def milstein_schoenmakers(

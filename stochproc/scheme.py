@@ -7,19 +7,18 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._calls import public_call
-from stochproc._checks import Floats, instance, real
 from stochproc.functionals.base import Functional, Needs
 from stochproc.functionals.points import ValuesAt, horizon_of
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
 from stochproc.passage.skeleton import BrownianSkeleton
+from stochproc.paths.path import Path, Paths
 from stochproc.processes.base import Process
 from stochproc.results.estimate import Estimate
 from stochproc.results.passages import Passages
-from stochproc.results.path import Path, Paths
 from stochproc.running.expecting import MAX_PATHS, estimate_payoff
 from stochproc.running.itinerary import Itinerary
+from stochproc.running.keywords import public_call
 from stochproc.running.kit import Kit, kit_of
 from stochproc.running.measuring import enclosure_of, listed, measure_paths, needs_of
 from stochproc.running.options import (
@@ -33,6 +32,8 @@ from stochproc.running.passing import find_passages
 from stochproc.running.storing import follow_noise, store_paths
 from stochproc.steppers.band import Band, BandSampler
 from stochproc.steppers.base import Stepper
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import instance, real
 from stochproc.timing.timeline import Level
 from stochproc.transforms.base import Transform
 

@@ -6,11 +6,12 @@ from typing import Any, final
 import attrs
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats, frozen, reals, shown
-from stochproc.results.block import Block
+from stochproc.functionals.block import Block
+from stochproc.functionals.run import Run
+from stochproc.paths.path import Path, Paths
 from stochproc.results.enclosure import Enclosure
-from stochproc.results.path import Path, Paths
-from stochproc.results.run import Run
+from stochproc.support.arrays import Floats, frozen
+from stochproc.support.checks import reals, shown
 
 
 def _stops(times: Any) -> Floats:

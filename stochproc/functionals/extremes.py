@@ -5,13 +5,13 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
-from stochproc._jit import NEXT, entry, greater, indices, inlined, kernel
+from stochproc.compiled.jit import NEXT, entry, greater, indices, inlined, kernel
 from stochproc.functionals.base import Functional, Needs
-from stochproc.results.block import Block, unit_block
+from stochproc.functionals.block import Block, unit_block
+from stochproc.functionals.run import Run, UnitRun, unit_run
 from stochproc.results.enclosure import Enclosure
-from stochproc.results.run import Run, UnitRun, unit_run
 from stochproc.steppers.step_kernels import StepArrays, hull
+from stochproc.support.arrays import Floats
 from stochproc.transforms.kernels import Model
 
 # The columns of the state. In the path's latest leg, how far ``sign * z`` surely and possibly got.

@@ -7,8 +7,8 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, Indices, shown
 from stochproc.functionals.base import Functional
+from stochproc.functionals.block import Block, UnitBlock, ragged, unit_block
 from stochproc.functionals.integral_kernels import (
     N_PASSED,
     RECORDS,
@@ -19,10 +19,11 @@ from stochproc.functionals.integral_kernels import (
 )
 from stochproc.functionals.integrand import Integrand
 from stochproc.functionals.points import checked_times
-from stochproc.results.block import Block, UnitBlock, ragged, unit_block
+from stochproc.functionals.run import Run, UnitRun, check_times, unit_run
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.intervals import Bounds
-from stochproc.results.run import Run, UnitRun, check_times, unit_run
+from stochproc.support.arrays import Floats, Indices
+from stochproc.support.checks import shown
 from stochproc.transforms.kernels import LINE, SQUARE, new_memo
 
 # A function is given about this many steps at a time, so that its arrays stay in the cache.

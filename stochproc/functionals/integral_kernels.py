@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats, Indices
-from stochproc._jit import NEXT, entry, has_entries, indices, inlined, kernel
+from stochproc.compiled.jit import NEXT, entry, has_entries, indices, inlined, kernel
 from stochproc.steppers.step_kernels import StepArrays, band_hold, band_side, flow_end, hull
+from stochproc.support.arrays import Floats, Indices
 from stochproc.transforms.kernels import LINE, SQUARE, TABLE, Model, StateReader, read_state
 
 N_PASSED, RECORDS = 3, 4

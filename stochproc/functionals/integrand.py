@@ -8,12 +8,12 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
-from stochproc._blame import first_failure
-from stochproc._checks import Indices, shown
 from stochproc.processes.signatures import takes_time, with_time
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.intervals import Bounds
 from stochproc.results.operands import numpy_broadcasting
+from stochproc.support.arrays import Indices, first_failure
+from stochproc.support.checks import shown
 
 
 class IntegrandError(ValueError):

@@ -6,12 +6,11 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, real
-from stochproc._jit import NEXT, indices, inlined, kernel
+from stochproc.compiled.jit import NEXT, indices, inlined, kernel
 from stochproc.functionals.base import Functional
-from stochproc.results.block import Block, unit_block
+from stochproc.functionals.block import Block, unit_block
+from stochproc.functionals.run import Run, unit_run
 from stochproc.results.enclosure import Enclosure
-from stochproc.results.run import Run, unit_run
 from stochproc.steppers.band_kernels import share_below
 from stochproc.steppers.leg import Leg
 from stochproc.steppers.step_kernels import (
@@ -22,6 +21,8 @@ from stochproc.steppers.step_kernels import (
     hull,
     own_radius,
 )
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import real
 from stochproc.transforms.kernels import Model, clip
 
 

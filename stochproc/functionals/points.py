@@ -6,15 +6,16 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, frozen, reals, some
-from stochproc._jit import NEXT, indices, kernel
+from stochproc.compiled.jit import NEXT, indices, kernel
 from stochproc.functionals.base import Functional, Needs
-from stochproc.results.block import Block, UnitBlock, ragged, unit_block
+from stochproc.functionals.block import Block, UnitBlock, ragged, unit_block
+from stochproc.functionals.reading import read
+from stochproc.functionals.run import Run, check_times, unit_run
+from stochproc.paths.store import fill_rests
 from stochproc.results.enclosure import Enclosure
-from stochproc.results.reading import read
-from stochproc.results.run import Run, check_times, unit_run
-from stochproc.results.store import fill_rests
 from stochproc.steppers.step_kernels import StepArrays, first_after, on_stops
+from stochproc.support.arrays import Floats, frozen, some
+from stochproc.support.checks import reals
 from stochproc.transforms.kernels import Model, write_states
 
 

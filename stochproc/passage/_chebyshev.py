@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 
 
 def nodes(count: int) -> Floats:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats, reals
-from stochproc._underflow import quiet_underflow
+from stochproc.support.arrays import Floats, quiet_underflow
+from stochproc.support.checks import reals
 
 BELOW_ONE = 1 - 2.0**-53
 

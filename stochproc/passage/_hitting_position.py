@@ -11,11 +11,11 @@ import numpy as np
 import scipy  # loads scipy.special on first use
 from numpy.polynomial import chebyshev
 
-from stochproc._checks import Floats
 from stochproc.passage import _chebyshev
 from stochproc.passage._killed_bessel import KilledBessel
 from stochproc.passage._position_kernels import fill_offsets
 from stochproc.passage._roots import Indices
+from stochproc.support.arrays import Floats
 
 _TIME_NODES = _chebyshev.nodes(16)
 _PLACE_NODES = _chebyshev.nodes(20)

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from stochproc._checks import Floats
 from stochproc.passage import _chebyshev
 from stochproc.passage._killed_bessel import KilledBessel
 from stochproc.passage._roots import Indices, newton
+from stochproc.support.arrays import Floats
 
 _NODES = _chebyshev.nodes(17)
 _WIDEST_PIECE = 2.0

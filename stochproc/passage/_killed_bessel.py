@@ -16,8 +16,8 @@ import numpy as np
 import scipy  # loads scipy.special on first use
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
 from stochproc.passage._special import Complexes, log_i, log_j, log_k, zeros_of_j
+from stochproc.support.arrays import Floats
 
 # Lengths along w are in units of 1 / sqrt(t). The midpoint rule errs by about
 # exp(-2 pi clearance / step), and the integrand exceeds the result by exp(clearance**2 / 2).

@@ -2,8 +2,8 @@
 
 import math
 
-from stochproc._checks import Floats
-from stochproc._jit import greater, indices, inlined, kernel
+from stochproc.compiled.jit import greater, indices, inlined, kernel
+from stochproc.support.arrays import Floats
 
 _TINY = 1e-300
 _LOG_UNDERFLOW = math.log(math.ulp(0.0)) - 1

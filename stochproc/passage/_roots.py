@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 
 Indices = NDArray[np.intp]
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy  # loads scipy.special on first use
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
 from stochproc.passage._roots import bisect
+from stochproc.support.arrays import Floats
 
 Complexes = NDArray[np.complexfloating]
 

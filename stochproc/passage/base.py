@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats, seeded, shown, whole
 from stochproc.passage._elementwise import (
     BELOW_ONE,
     OfOne,
@@ -16,6 +15,8 @@ from stochproc.passage._elementwise import (
     over_times,
 )
 from stochproc.passage._roots import bisect
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import seeded, shown, whole
 
 _LOWEST_POSITION = {"brownian_exit": -1.0, "bessel_hitting": 0.0}
 _HALF_CELL = 2.0**-54  # half the spacing of the uniform numbers that a Generator draws

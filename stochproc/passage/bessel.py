@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats, real_field
 from stochproc.passage._elementwise import (
     over_position_levels,
     over_positions,
@@ -19,6 +18,8 @@ from stochproc.passage._hitting_position import PositionLaw, locate
 from stochproc.passage._hitting_time import HittingOdds
 from stochproc.passage._killed_bessel import KilledBessel
 from stochproc.passage.base import PassageTimeSampler
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import real_field
 
 SMALLEST_DIMENSION, LARGEST_DIMENSION = 0.01, 500.0
 _BLOCK = 4096  # entries at a time, so that their polynomials stay in the processor's cache

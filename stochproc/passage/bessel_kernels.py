@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from stochproc._jit import inlined, subroutine
-from stochproc.streams import Words, next_uniform
-from stochproc.variates import next_gamma, next_normal
+from stochproc.compiled.jit import inlined, subroutine
+from stochproc.compiled.streams import Words, next_uniform
+from stochproc.compiled.variates import next_gamma, next_normal
 
 # A Brownian motion in d dimensions strays by more than sqrt(d) plus this many standard deviations
 # with a chance below exp(-45), which is beyond the resolution of any random draw.

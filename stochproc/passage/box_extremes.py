@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from stochproc._elementary import chance_exp
-from stochproc._jit import indices, inlined, on_stack, outlined, subroutine
+from stochproc.compiled.arithmetic import chance_exp
+from stochproc.compiled.jit import indices, inlined, on_stack, outlined, subroutine
 
 INSIDE, LEFT_AT_BOTTOM, GIVEN_MAXIMUM = range(3)
 """What is asked for: the maximum after either kind of end, or the depth of the minimum."""

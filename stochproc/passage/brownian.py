@@ -13,7 +13,6 @@ import numpy as np
 import scipy  # loads scipy.special on first use
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats
 from stochproc.passage._elementwise import (
     over_position_levels,
     over_positions,
@@ -22,6 +21,7 @@ from stochproc.passage._elementwise import (
 )
 from stochproc.passage._roots import Indices, newton
 from stochproc.passage.base import PassageTimeSampler
+from stochproc.support.arrays import Floats
 
 _DECAY_RATE = math.pi**2 / 8  # of the slowest eigenfunction
 

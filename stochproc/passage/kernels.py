@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
-from stochproc._elementary import chance_exp
-from stochproc._jit import as_float, as_word, inlined, kernel, outlined
-from stochproc._polynomials import N_COEFFICIENTS, polynomial_at
-from stochproc.streams import Words, next_bits, next_uniform
-from stochproc.variates import next_exponential, next_normal
+from stochproc.compiled.arithmetic import chance_exp
+from stochproc.compiled.jit import as_float, as_word, inlined, kernel, outlined
+from stochproc.compiled.polynomials import N_COEFFICIENTS, polynomial_at
+from stochproc.compiled.streams import Words, next_bits, next_uniform
+from stochproc.compiled.variates import next_exponential, next_normal
+from stochproc.support.arrays import Floats
 
 # A quantile table has a polynomial for each tail and each cell. The cells cut every octave of
 # the tail probability into equal parts, so that the float's own bits are the index.

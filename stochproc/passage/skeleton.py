@@ -5,8 +5,9 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, frozen, real, real_field, reals
-from stochproc._jit import kernel
+from stochproc.compiled.jit import kernel
+from stochproc.support.arrays import Floats, frozen
+from stochproc.support.checks import real, real_field, reals
 
 _MOST_EXITS = 2**28
 

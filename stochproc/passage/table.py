@@ -7,9 +7,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats, instance
-from stochproc._polynomials import N_COEFFICIENTS
-from stochproc._underflow import quiet_underflow
+from stochproc.compiled.polynomials import N_COEFFICIENTS
+from stochproc.compiled.streams import Words, draw_uniforms
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
 from stochproc.passage.brownian import BrownianExit
@@ -19,7 +18,8 @@ from stochproc.passage.kernels import (
     N_PARTS,
     fill_brownian_positions,
 )
-from stochproc.streams import Words, draw_uniforms
+from stochproc.support.arrays import Floats, quiet_underflow
+from stochproc.support.checks import instance
 
 NO_TABLE = np.empty(0)
 """What a kernel is given in place of a table that it does not need, or that is not yet built."""

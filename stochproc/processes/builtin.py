@@ -6,7 +6,6 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, real
 from stochproc.processes.base import Process
 from stochproc.processes.parameters import (
     Parameter,
@@ -18,6 +17,8 @@ from stochproc.processes.parameters import (
     varying,
     within_limits,
 )
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import real
 
 
 @final

@@ -7,10 +7,10 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._checks import real
 from stochproc.processes.base import Process
 from stochproc.processes.piecewise import checked_breaks
 from stochproc.processes.signatures import takes_time
+from stochproc.support.checks import real
 
 
 @attrs.frozen(repr=False)

@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, real
 from stochproc.processes.base import Process
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import real
 
 Parameter = Any
 """A float, or a function of time that returns one."""

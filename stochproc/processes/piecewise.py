@@ -5,7 +5,7 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._checks import reals, shown
+from stochproc.support.checks import reals, shown
 
 
 def _listed(name: str, value: Any, *, finite: bool) -> tuple[float, ...]:

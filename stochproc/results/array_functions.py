@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats, reals, whole
 from stochproc.results.intervals import ROUNDING, USE_VALUE, Bounds, apply, settled, truth
 from stochproc.results.operands import aligned, as_bounds
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import reals, whole
 
 
 def elementwise(ufunc: Any, *operands: Any) -> Bounds:

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, final
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, reals, shown, some
+from stochproc.compiled.streams import Seed
 from stochproc.results import plots
 from stochproc.results.array_functions import FUNCTIONS, elementwise
 from stochproc.results.estimate import PANDAS_PRIORITY, estimate_mean
@@ -15,7 +15,8 @@ from stochproc.results.frames import frame
 from stochproc.results.intervals import USE_VALUE, Bounds, has_nan, settled
 from stochproc.results.monotone import monotone_image
 from stochproc.results.operands import common_seed
-from stochproc.streams import Seed
+from stochproc.support.arrays import Floats, some
+from stochproc.support.checks import reals, shown
 
 _Method = Callable[..., "Enclosure"]
 

@@ -5,9 +5,9 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, real, reals
-from stochproc._underflow import quiet_underflow
 from stochproc.results.intervals import is_indicator
+from stochproc.support.arrays import Floats, quiet_underflow
+from stochproc.support.checks import real, reals
 
 PANDAS_PRIORITY = 5000
 """Above a DataFrame's, so that pandas leaves an operation to the other operand."""

@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, some
+from stochproc.support.arrays import Floats, some
 
 USE_VALUE = "Take the enclosure's .value to work with the point values, which have no bracket."
 ROUNDING = 4 * np.finfo(float).eps

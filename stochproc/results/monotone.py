@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats, shown
 from stochproc.results.intervals import Bounds
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import shown
 
 # Where to look inside each bracket. Those beside the edges find a turn that is close to one.
 _PROBES = (1e-4, 0.25, 0.5, 0.75, 1 - 1e-4)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import reals
+from stochproc.compiled.streams import Seed
 from stochproc.results.intervals import Bounds
-from stochproc.streams import Seed
+from stochproc.support.checks import reals
 
 _IS_AS_NUMPY = contextvars.ContextVar("is_as_numpy", default=False)
 

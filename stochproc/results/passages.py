@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
+from stochproc.compiled.streams import Seed
 from stochproc.results import plots
 from stochproc.results.estimate import Estimate, estimate_mean
 from stochproc.results.frames import frame
-from stochproc.streams import Seed
+from stochproc.support.arrays import Floats
 
 
 @final

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 
 N_COLUMNS = 2000
 """A path with more steps than this is drawn from the extremes in each of so many spans of time."""

@@ -13,11 +13,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, Indices
-from stochproc.results.block import UnitBlock
+from stochproc.functionals.block import UnitBlock
+from stochproc.functionals.run import UnitRun
 from stochproc.results.estimate import Moments
 from stochproc.results.intervals import Bounds, apply
-from stochproc.results.run import UnitRun
 from stochproc.running.discounting import Discount
 from stochproc.running.job import Consumer, Goal, Job
 from stochproc.running.loop import run_paths
@@ -27,6 +26,7 @@ from stochproc.running.payoffs import Payoff
 from stochproc.running.progress import Bar, Monitor
 from stochproc.running.workers import path_cost, share_out
 from stochproc.steppers.batch import Batch
+from stochproc.support.arrays import Floats, Indices
 
 # The steps in a group: enough that Python's share is small, and few enough to share among workers.
 _LEAST_STEPS, _MOST_STEPS, _FEWEST_GROUPS = 2**15, 2**20, 16

@@ -10,18 +10,19 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, Indices, real, shown
-from stochproc._jit import NEXT, indices, kernel
+from stochproc.compiled.jit import NEXT, indices, kernel
+from stochproc.functionals.block import UnitBlock
 from stochproc.functionals.integral import Integral
 from stochproc.functionals.integrand import Integrand, IntegrandError
+from stochproc.functionals.run import UnitRun
+from stochproc.functionals.tally import Tally
 from stochproc.processes.piecewise import Piecewise
-from stochproc.results.block import UnitBlock
 from stochproc.results.intervals import Bounds
-from stochproc.results.run import UnitRun
-from stochproc.results.tally import Tally
 from stochproc.running.job import Consumer
 from stochproc.steppers.batch import Batch
 from stochproc.steppers.live import live
+from stochproc.support.arrays import Floats, Indices
+from stochproc.support.checks import real, shown
 from stochproc.timing.sampling import Sampler, of_state_and_time
 from stochproc.transforms.ends import Behaviour
 

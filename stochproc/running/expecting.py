@@ -7,10 +7,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import real, whole
 from stochproc.functionals.points import Terminal
+from stochproc.functionals.tally import Tally
 from stochproc.results.estimate import Estimate, Moments
-from stochproc.results.tally import Tally
 from stochproc.running.averaging import Averaging, average, row_width
 from stochproc.running.discounting import Marked, discount_of
 from stochproc.running.itinerary import Itinerary
@@ -22,6 +21,7 @@ from stochproc.running.options import Request, check_request, check_span
 from stochproc.running.payoffs import Payoff
 from stochproc.running.progress import Bar
 from stochproc.running.workers import path_cost
+from stochproc.support.checks import real, whole
 
 MAX_PATHS = 10**10
 

@@ -7,11 +7,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, every, some
 from stochproc.functionals.base import Needs
 from stochproc.running.kit import Kit
 from stochproc.running.options import Span, check_starts
 from stochproc.steppers.leg import Leg, course_times
+from stochproc.support.arrays import Floats, every, some
 from stochproc.timing.period import Period
 from stochproc.timing.timeline import Timeline
 from stochproc.transforms.ends import Behaviour

@@ -7,13 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, Indices, every
-from stochproc.results.block import UnitBlock
-from stochproc.results.run import UnitRun
+from stochproc.compiled.streams import WITH_TOLERANCE, WITHOUT_TOLERANCE, Words, stream_key
+from stochproc.functionals.block import UnitBlock
+from stochproc.functionals.run import UnitRun
 from stochproc.running.itinerary import Itinerary
 from stochproc.running.options import Request
 from stochproc.steppers.batch import Batch
-from stochproc.streams import WITH_TOLERANCE, WITHOUT_TOLERANCE, Words, stream_key
+from stochproc.support.arrays import Floats, Indices, every
 
 # A block is long enough that Python's share is small, and its 8 megabytes or so stay in cache.
 BLOCK_STEPS = 2**18

@@ -4,7 +4,6 @@ import math
 
 import attrs
 
-from stochproc._checks import instance, shown
 from stochproc.functionals.base import Needs
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
@@ -16,6 +15,7 @@ from stochproc.running.options import Span
 from stochproc.steppers.band import Band, BandLaws, BandSampler
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.leg import Parts
+from stochproc.support.checks import instance, shown
 from stochproc.timing.period import Period
 from stochproc.timing.timeline import Timeline
 from stochproc.transforms.base import Transform

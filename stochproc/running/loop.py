@@ -6,17 +6,16 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, Indices, some
-from stochproc._underflow import quiet_underflow
-from stochproc.results.block import UnitBlock
-from stochproc.results.run import UnitRun
+from stochproc.compiled.streams import Words, open_streams
+from stochproc.functionals.block import UnitBlock
+from stochproc.functionals.run import UnitRun
 from stochproc.running.itinerary import is_reachable, place, sides_at_start
 from stochproc.running.job import Consumer, Job, start_run
 from stochproc.running.progress import Monitor
 from stochproc.steppers.leg import Leg
 from stochproc.steppers.live import LiveBatch, Workspace
 from stochproc.steppers.vetting import first_memory, require, vetted
-from stochproc.streams import Words, open_streams
+from stochproc.support.arrays import Floats, Indices, quiet_underflow, some
 
 # A stepper that counts its own steps may return none for a while, but not for this many blocks.
 _MOST_IDLE = 1000

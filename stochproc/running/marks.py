@@ -10,10 +10,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, Indices
-from stochproc.results.block import UnitBlock
+from stochproc.compiled.streams import PILOT, stream_key
+from stochproc.functionals.block import UnitBlock
+from stochproc.functionals.run import UnitRun
 from stochproc.results.intervals import Bounds
-from stochproc.results.run import UnitRun
 from stochproc.running.averaging import Averaging, Reading, joined
 from stochproc.running.discounting import AREA, N_MARKS, NOISE
 from stochproc.running.itinerary import Itinerary
@@ -22,7 +22,7 @@ from stochproc.running.loop import run_paths
 from stochproc.running.options import Request
 from stochproc.running.progress import Monitor
 from stochproc.steppers.batch import Batch
-from stochproc.streams import PILOT, stream_key
+from stochproc.support.arrays import Floats, Indices
 
 _N_PATHS = 1024
 _FIRST_MARKS = 4.0

@@ -8,17 +8,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, Indices, instance, shown
 from stochproc.functionals.base import Functional, Needs
-from stochproc.results.block import UnitBlock
+from stochproc.functionals.block import UnitBlock
+from stochproc.functionals.run import UnitRun, check_times
+from stochproc.functionals.tally import Tally
 from stochproc.results.enclosure import Enclosure
-from stochproc.results.run import UnitRun, check_times
-from stochproc.results.tally import Tally
 from stochproc.running.itinerary import Itinerary
 from stochproc.running.job import Consumer, Goal, plan_job, start_run
 from stochproc.running.options import Request, Span
 from stochproc.running.workers import share_out
 from stochproc.steppers.batch import Batch
+from stochproc.support.arrays import Floats, Indices
+from stochproc.support.checks import instance, shown
 
 # The states of a batch's functionals stay within this size, unless the batch would be too narrow.
 _STATE_BYTES, _NARROWEST_BATCH = 2**21, 16

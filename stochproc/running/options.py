@@ -8,10 +8,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, instance, real, reals, shown, whole
-from stochproc.results.run import check_times
+from stochproc.compiled.streams import Seed, resolve_seed
+from stochproc.functionals.run import check_times
 from stochproc.running.memory import usable_bytes
-from stochproc.streams import Seed, resolve_seed
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import instance, real, reals, shown, whole
 from stochproc.timing.timeline import Level
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import Behaviour

@@ -7,8 +7,8 @@ from typing import Any
 import attrs
 from numba import cloudpickle
 
-from stochproc._checks import shown
 from stochproc.running.job import Job
+from stochproc.support.checks import shown
 
 
 @attrs.frozen(eq=False)

@@ -5,15 +5,15 @@ import math
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, every
 from stochproc.functionals.base import Functional
 from stochproc.functionals.points import Outcome, PassageTime, Terminal
+from stochproc.functionals.run import Run
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.passages import Passages
-from stochproc.results.run import Run
 from stochproc.running.itinerary import Itinerary, is_reachable, sides_at_start
 from stochproc.running.measuring import measure_paths
 from stochproc.running.options import Request
+from stochproc.support.arrays import Floats, every
 
 
 @attrs.frozen

@@ -7,11 +7,11 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
-from stochproc._blame import first_failure
-from stochproc._checks import Floats, shown
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.intervals import Bounds, has_nan
 from stochproc.results.operands import numpy_broadcasting
+from stochproc.support.arrays import Floats, first_failure
+from stochproc.support.checks import shown
 
 _SHAPES = "return a number or a row for each path, or one number for all"
 

@@ -5,13 +5,12 @@ import math
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, Indices
+from stochproc.functionals.block import UnitBlock
+from stochproc.functionals.run import UnitRun
 from stochproc.passage.skeleton import BrownianSkeleton
-from stochproc.results.block import UnitBlock
-from stochproc.results.knots import KnotRecorder
-from stochproc.results.path import Path, Paths
-from stochproc.results.run import UnitRun
-from stochproc.results.store import Shelf, Store
+from stochproc.paths.knots import KnotRecorder
+from stochproc.paths.path import Path, Paths
+from stochproc.paths.store import Shelf, Store
 from stochproc.running.itinerary import Itinerary
 from stochproc.running.job import BENEFIT_OF_DOUBT, Consumer, Goal, plan_job, start_run
 from stochproc.running.loop import finish_leg
@@ -20,6 +19,7 @@ from stochproc.running.options import Request
 from stochproc.running.workers import share_out
 from stochproc.steppers.batch import Batch
 from stochproc.steppers.vetting import vetted
+from stochproc.support.arrays import Floats, Indices
 
 _BYTES_PER_KNOT = 25
 _WAY_OUT = "Use measure, which keeps no knots, or store fewer paths, or raise max_bytes"

@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import Any
 
-from stochproc._checks import Floats
 from stochproc.running.job import Job
 from stochproc.running.loop import run_paths
 from stochproc.running.options import Request
 from stochproc.running.parcels import Parcel, packed
 from stochproc.running.progress import Bar, Monitor, Stopped, held_lease
+from stochproc.support.arrays import Floats
 
 # The steps in a task: some tens of milliseconds for a thread, and more where it must be sent.
 _THREAD_TASK, _EXECUTOR_TASK = 2**23, 2**25

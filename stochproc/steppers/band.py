@@ -7,10 +7,10 @@ from typing import Any, final
 
 import attrs
 
-from stochproc._checks import real_field
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import LARGEST_DIMENSION, SMALLEST_DIMENSION, BesselHitting
 from stochproc.passage.table import TabulatedLaw, check_role, tabulate
+from stochproc.support.checks import real_field
 from stochproc.transforms.ends import End
 
 BandSampler = Callable[[float, float], PassageTimeSampler]

@@ -8,10 +8,10 @@ so two laws serve every start.
 
 import math
 
-from stochproc._checks import Floats
-from stochproc._jit import inlined
+from stochproc.compiled.jit import inlined
+from stochproc.compiled.streams import Words, next_bits
 from stochproc.passage.kernels import hitting_time
-from stochproc.streams import Words, next_bits
+from stochproc.support.arrays import Floats
 
 # A start below this share of the height is as good as 0: the laws depend on its square.
 _ON_THE_END = 1e-8

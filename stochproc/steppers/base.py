@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
 from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.steppers.batch import Batch, Course, Setup
 from stochproc.steppers.steps import Steps
+from stochproc.support.arrays import Floats
 
 
 class Stepper(abc.ABC):

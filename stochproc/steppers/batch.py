@@ -6,10 +6,10 @@ from typing import Any
 
 import attrs
 
-from stochproc._checks import Floats
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.processes.base import Process
 from stochproc.steppers.band import Band, BandSampler
+from stochproc.support.arrays import Floats
 from stochproc.transforms.base import Transform
 
 

@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
 from stochproc.passage.table import TabulatedLaw
 from stochproc.steppers.band import BandLaws
 from stochproc.steppers.batch import Course, Setup
+from stochproc.support.arrays import Floats
 from stochproc.timing.curves import FIRST_WEIGHT, evaluate
 from stochproc.timing.period import Period
 from stochproc.transforms.chart import Chart

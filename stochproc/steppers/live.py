@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from stochproc._checks import Floats
+from stochproc.compiled.streams import Words, draw_uniforms
 from stochproc.steppers.batch import Batch
-from stochproc.streams import Words, draw_uniforms
+from stochproc.support.arrays import Floats
 
 
 class Workspace:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
-from stochproc._jit import NEXT, as_word, entry, has_entries, indices, inlined, kernel
+from stochproc.compiled.jit import NEXT, as_word, entry, has_entries, indices, inlined, kernel
 from stochproc.steppers.band_kernels import typical_distance
 from stochproc.steppers.steps import Steps
+from stochproc.support.arrays import Floats
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.kernels import Model
 

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 
 
 @attrs.frozen(kw_only=True, eq=False)

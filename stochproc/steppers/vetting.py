@@ -7,7 +7,6 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
 from stochproc.steppers.base import Stepper, is_held
 from stochproc.steppers.batch import Batch
 from stochproc.steppers.leg import Leg
@@ -20,6 +19,7 @@ from stochproc.steppers.vetting_kernels import (
     faults_in_turn,
     span,
 )
+from stochproc.support.arrays import Floats
 from stochproc.transforms.kernels import TABLE
 
 # Each field's type, and how many more entries than steps a row has. None is one for each row.

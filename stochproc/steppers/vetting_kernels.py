@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
-from stochproc._jit import (
+from stochproc.compiled.jit import (
     NEXT,
     as_word,
     entry,
@@ -27,6 +26,7 @@ from stochproc.steppers.step_kernels import (
     hull,
     on_stops,
 )
+from stochproc.support.arrays import Floats
 from stochproc.transforms.kernels import Model
 
 ROUNDING = 1e-12

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.timing.fitting import TOLERANCE, Fit, Mask, Signal, bisect, fit, inside, margin
 
 Reading = Callable[[Floats], tuple[Floats, Mask]]

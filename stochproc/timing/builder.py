@@ -7,9 +7,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
 from stochproc.processes.base import Process
 from stochproc.processes.builtin import is_built_in
+from stochproc.support.arrays import Floats
 from stochproc.timing.breaks import is_instant
 from stochproc.timing.clock import Clock, clock_from
 from stochproc.timing.closed_motion import closed_motion
@@ -24,7 +24,7 @@ from stochproc.timing.typed_motion import TypedMotions, holds
 from stochproc.transforms.base import Transform
 from stochproc.transforms.closed import closed_chart
 from stochproc.transforms.lamperti import chart_for
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 
 # Beyond the age of the universe in any unit in use.
 _LONGEST_LIFE = 1e45
@@ -51,7 +51,7 @@ class Builder:
     ) -> None:
         self.inputs = Inputs(process, lower, upper)
         self._transform, self._t0, self._t_end = transform, t0, t_end
-        self._locale = Locale(
+        self._scope = Scope(
             starts,
             -math.inf if callable(lower) else lower,
             math.inf if callable(upper) else upper,
@@ -59,7 +59,7 @@ class Builder:
         )
         self._outlook = Outlook(stretches=[], next_window=first_window(t0, t_end))
         self._typed = TypedMotions(self.inputs)
-        self._still: dict[Process | None, tuple[Motion, Locale]] = {}
+        self._still: dict[Process | None, tuple[Motion, Scope]] = {}
         self._reach: tuple[float, Reach] | None = None
 
     def __copy__(self) -> "Builder":
@@ -136,7 +136,7 @@ class Builder:
         """Return the states in reach. They change seldom, so that equal snapshots look equal."""
         if self._reach is None or self._reach[0] < time:
             time = min(self._t_end, self._t0 + max(16 * (time - self._t0), 1.0))
-            self._reach = time, reach_until(self.inputs, self._locale, self._t0, time)
+            self._reach = time, reach_until(self.inputs, self._scope, self._t0, time)
         return self._reach[1]
 
     def _period(self, stretch: Floats, start: float, stop: float) -> Period:
@@ -153,7 +153,7 @@ class Builder:
             stop=stop,
             smooth_since=float(stretch[0]),
             times=times,
-            locale=self._locale_within(levels, moves),
+            scope=self._scope_within(levels, moves),
             moves=moves,
         )
         motion = self._motion(setting)
@@ -179,41 +179,41 @@ class Builder:
             check=motion.check,
         )
 
-    def _locale_within(self, levels: Floats, moves: Floats) -> Locale:
+    def _scope_within(self, levels: Floats, moves: Floats) -> Scope:
         # The room is for what a level does between the samples.
         room = np.where(moves, np.ptp(levels, axis=0) / 64, 0.0)
         lower, upper = float(levels[:, 0].min() - room[0]), float(levels[:, 1].max() + room[1])
         low, high = self.inputs.domain
-        starts = np.unique(np.clip(self._locale.starts, lower, upper))
-        return Locale(
+        starts = np.unique(np.clip(self._scope.starts, lower, upper))
+        return Scope(
             tuple(starts.tolist()),
             lower if lower >= low else -math.inf,
             upper if upper <= high else math.inf,
-            self._locale.horizon,
+            self._scope.horizon,
         )
 
     def _motion(self, setting: Setting) -> Motion:
-        inputs, locale = self.inputs, setting.locale
+        inputs, scope = self.inputs, setting.scope
         if not inputs.is_process_timed:
-            return self._still_motion(None, inputs.process, locale)
+            return self._still_motion(None, inputs.process, scope)
         if is_built_in(inputs.process):
             snapshot = inputs.built_in_at(setting.middle)
             if all(map(is_constant, inputs.parameters(setting.times).values())):
-                return self._still_motion(snapshot, snapshot, locale)
+                return self._still_motion(snapshot, snapshot, scope)
             if chart := closed_chart(snapshot):
                 return closed_motion(inputs, chart, setting)
         reach = self._reach_until(setting.stop)
-        is_between = (locale.lower < reach.states) & (reach.states < locale.upper)
+        is_between = (scope.lower < reach.states) & (reach.states < scope.upper)
         if setting.moves.any() or 4 * is_between.sum() < len(is_between):
-            reach = reach_until(inputs, locale, self._t0, setting.stop)
+            reach = reach_until(inputs, scope, self._t0, setting.stop)
         else:
             reach = Reach(reach.states[is_between], reach.is_likely[is_between], reach.horizon)
         return self._typed.motion(setting, reach)
 
-    def _still_motion(self, key: Process | None, process: Process, locale: Locale) -> Motion:
-        if key not in self._still or not holds(self._still[key][1], locale):
-            chart = chart_for(process, self._transform, locale)
-            self._still = {**self._still, key: (Motion(process=process, chart=chart), locale)}
+    def _still_motion(self, key: Process | None, process: Process, scope: Scope) -> Motion:
+        if key not in self._still or not holds(self._still[key][1], scope):
+            chart = chart_for(process, self._transform, scope)
+            self._still = {**self._still, key: (Motion(process=process, chart=chart), scope)}
         return self._still[key][0]
 
     def _curves(self, motion: Motion, clock: Clock | None, edges: Floats, moves: Floats) -> Curves:

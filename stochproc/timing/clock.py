@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.timing.curves import N_TERMS, Curves, evaluate
 from stochproc.timing.fitting import EPSILON, Unresolved, fit, interpolate
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from stochproc._checks import Floats
 from stochproc.processes.base import name_of
+from stochproc.support.arrays import Floats
 from stochproc.timing.fitting import TOLERANCE
 from stochproc.timing.inputs import Inputs
 from stochproc.timing.motion import (

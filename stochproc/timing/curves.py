@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats
-from stochproc._underflow import quiet_underflow
+from stochproc.support.arrays import Floats, quiet_underflow
 
 N_TERMS = 10
 LOWER, UPPER, FIRST_WEIGHT = range(3)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike, NDArray
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.timing.curves import N_TERMS, Curves
 
 Signal = Callable[[Floats], Floats]

@@ -7,12 +7,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
 from stochproc.processes.base import Process, name_of
 from stochproc.processes.builtin import admits, is_built_in
 from stochproc.processes.parameters import limits_of, varying
 from stochproc.processes.piecewise import Piecewise, checked_breaks
 from stochproc.processes.signatures import depends_on_time
+from stochproc.support.arrays import Floats
 from stochproc.timing.fitting import Mask
 from stochproc.timing.sampling import Sampler
 from stochproc.transforms.ends import SIDE_NAMES

@@ -7,12 +7,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
 from stochproc.processes.base import Process
+from stochproc.support.arrays import Floats
 from stochproc.timing.fitting import EPSILON, Mask, Signal, bisect
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour, End
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 
 BY_PERIODS = (
     "Hold it constant by periods instead: use Piecewise for a parameter, or a step function of t, "
@@ -39,7 +39,7 @@ class Setting:
     """The last break, which is before `start` if an earlier period was shortened."""
     times: Floats
     """Times in increasing order, close enough to show every feature."""
-    locale: Locale
+    scope: Scope
     moves: Mask
     """Whether each level moves."""
 
@@ -144,7 +144,7 @@ def steady_end(
     dimensions = dimension(at.times)
     if np.abs(dimensions - end.dimension).max() <= _SAME_DIMENSION * (1 + abs(end.dimension)):
         return end
-    least, level = float(dimensions.min()), (at.locale.lower, at.locale.upper)[side]
+    least, level = float(dimensions.min()), (at.scope.lower, at.scope.upper)[side]
     is_shielded = math.isfinite(level) and level != end.x
     cut = None if is_shielded else at.cut(lambda t: dimension(t) < 2 - _SAME_DIMENSION)
     if cut is None:

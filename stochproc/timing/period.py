@@ -6,8 +6,8 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
 from stochproc.processes.base import Process
+from stochproc.support.arrays import Floats
 from stochproc.timing.clock import Clock
 from stochproc.timing.curves import FIRST_WEIGHT, LOWER, UPPER, Curves, evaluate
 from stochproc.transforms.chart import Chart

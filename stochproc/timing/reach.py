@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.timing.fitting import Mask
 from stochproc.timing.sampling import Sampler
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 
 # A state costs about minus the logarithm of the chance that a path gets there.
 _LIKELY_COST, _GREATEST_COST = 2.0, 60.0
@@ -25,25 +25,25 @@ class Reach(NamedTuple):
     """The length of time that this allows for."""
 
 
-def reach_of(drift: Sampler, diffusion: Sampler, locale: Locale, times: Floats) -> Reach:
+def reach_of(drift: Sampler, diffusion: Sampler, scope: Scope, times: Floats) -> Reach:
     """Estimate where paths go, if the coefficients are as favourable as at any of the times.
 
-    The levels of `locale` must lie in the closed domain. A poor estimate costs no accuracy, since
+    The levels of `scope` must lie in the closed domain. A poor estimate costs no accuracy, since
     each period checks itself on the states that paths do visit.
     """
-    low, high = np.clip([locale.starts[0], locale.starts[-1]], locale.lower, locale.upper)
+    low, high = np.clip([scope.starts[0], scope.starts[-1]], scope.lower, scope.upper)
     below, above = (
-        _one_way(drift, diffusion, times, locale.horizon, *way)
-        for way in ((low, locale.lower, -1), (high, locale.upper, 1))
+        _one_way(drift, diffusion, times, scope.horizon, *way)
+        for way in ((low, scope.lower, -1), (high, scope.upper, 1))
     )
     x = np.concatenate([below[0, ::-1], above[0]])
     z = np.concatenate([-below[1, ::-1], above[1]])
     cost = np.concatenate([below[2, ::-1], above[2]])
     even = np.interp(np.linspace(z[0], z[-1], _N_EVEN), z, x)
     states = np.unique(np.concatenate([x[::3], even, np.linspace(low, high, _N_EVEN // 4)]))
-    states = states[(locale.lower < states) & (states < locale.upper)]
+    states = states[(scope.lower < states) & (states < scope.upper)]
     costs = np.interp(states, x, cost)
-    return Reach(states, costs <= max(_LIKELY_COST, costs.min()), locale.horizon)
+    return Reach(states, costs <= max(_LIKELY_COST, costs.min()), scope.horizon)
 
 
 def _one_way(

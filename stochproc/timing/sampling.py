@@ -9,9 +9,10 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats, shown
 from stochproc.processes.piecewise import Piecewise
 from stochproc.processes.signatures import takes_time, with_time
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import shown
 
 # So many entries of an array's result are compared with calls on single numbers.
 _N_COMPARED = 4

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
 from stochproc.processes.base import Snapshot, name_of
+from stochproc.support.arrays import Floats
 from stochproc.timing.inputs import Inputs
 from stochproc.timing.motion import BY_PERIODS
 from stochproc.transforms.cells import KIND, MISSING

@@ -6,14 +6,14 @@ import math
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.timing.breaks import is_instant, smooth_stretches
 from stochproc.timing.fitting import TOLERANCE, Unresolved, inside
 from stochproc.timing.inputs import Inputs, Probes
 from stochproc.timing.reach import Reach, reach_of
 from stochproc.timing.sampling import Sampler
 from stochproc.timing.slices import pivots
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 
 # The first window of a run with no end, and the longest of any other.
 _FIRST_WINDOW, _LONGEST_FIRST_WINDOW = 8.0, 2.0**32
@@ -41,12 +41,12 @@ def first_window(t0: float, t_end: float) -> float:
     return max(usual, 2**20 * math.ulp(t0))
 
 
-def reach_until(inputs: Inputs, locale: Locale, t0: float, stop: float) -> Reach:
+def reach_until(inputs: Inputs, scope: Scope, t0: float, stop: float) -> Reach:
     """Return the states that paths may reach by a time."""
     low, high = inputs.domain
-    locale = Locale(locale.starts, max(locale.lower, low), min(locale.upper, high), stop - t0)
+    scope = Scope(scope.starts, max(scope.lower, low), min(scope.upper, high), stop - t0)
     times = inside(t0 + (stop - t0) * _SHARES, t0, stop)
-    return reach_of(inputs.drift, inputs.diffusion, locale, times)
+    return reach_of(inputs.drift, inputs.diffusion, scope, times)
 
 
 def survey(

@@ -12,7 +12,7 @@ from stochproc.timing.inputs import Level
 from stochproc.timing.period import Period, keeps_of
 from stochproc.transforms.base import Transform
 from stochproc.transforms.lamperti import Lamperti, chart_for
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 
 __all__ = ["Level", "Timeline", "describe"]
 
@@ -51,7 +51,7 @@ class Timeline:
             )
             self._periods = [self._builder.after(None)]
             return
-        chart = chart_for(process, transform, Locale(starts, lower, upper, t_end - t0))
+        chart = chart_for(process, transform, Scope(starts, lower, upper, t_end - t0))
         self._periods = [
             Period(
                 start=t0,

@@ -7,7 +7,7 @@ import math
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.timing.fitting import TOLERANCE
 from stochproc.timing.inputs import Inputs
 from stochproc.timing.motion import (
@@ -31,7 +31,7 @@ from stochproc.timing.slices import (
 )
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.lamperti import chart_for
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 
 _MOST_SLICES = 12
 # A period is not halved to less than this share of the time since the last break.
@@ -49,33 +49,33 @@ class TypedMotions:
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
-        self._still: dict[bytes, tuple[Basis, Locale]] = {}
-        self._latest: tuple[Basis, Locale] | None = None
+        self._still: dict[bytes, tuple[Basis, Scope]] = {}
+        self._latest: tuple[Basis, Scope] | None = None
 
     def motion(self, setting: Setting, reach: Reach) -> Motion:
         """Return the motion, or raise `Shorten` or a refusal."""
         samples = _Samples(self._inputs, setting, reach)
         if (key := samples.fingerprint()) is not None:
-            if key not in self._still or not holds(self._still[key][1], setting.locale):
-                self._still = {**self._still, key: (samples.new_basis(), setting.locale)}
+            if key not in self._still or not holds(self._still[key][1], setting.scope):
+                self._still = {**self._still, key: (samples.new_basis(), setting.scope)}
             return samples.still_motion(self._still[key][0])
-        if self._latest is not None and holds(self._latest[1], setting.locale):
-            old, locale = self._latest
+        if self._latest is not None and holds(self._latest[1], setting.scope):
+            old, scope = self._latest
             # New slices have the last word on any trouble, which may be that of another period.
             with contextlib.suppress(ValueError, Shorten):
-                if basis := samples.adapted(old, locale):
+                if basis := samples.adapted(old, scope):
                     motion = samples.motion(basis)
                     if not any(end.problem for end in motion.chart.ends):
-                        self._latest = basis, locale
+                        self._latest = basis, scope
                         return motion
         basis = samples.new_basis()
         motion = samples.motion(basis)
-        self._latest = basis, setting.locale
+        self._latest = basis, setting.scope
         return motion
 
 
-def holds(old: Locale, new: Locale) -> bool:
-    """Whether a table that was made for one locale serves another."""
+def holds(old: Scope, new: Scope) -> bool:
+    """Whether a table that was made for one scope serves another."""
     return old.lower <= new.lower and new.upper <= old.upper
 
 
@@ -117,11 +117,11 @@ class _Samples:
     def _keep_up_with_levels(self) -> None:
         """Halve a period in which a level moves over states that have a value only at times."""
         inputs, setting = self._inputs, self._setting
-        length, locale = setting.stop - setting.start, setting.locale
-        if length < _LEAST_SWEEP * min(locale.horizon, setting.stop - setting.smooth_since):
+        length, scope = setting.stop - setting.start, setting.scope
+        if length < _LEAST_SWEEP * min(scope.horizon, setting.stop - setting.smooth_since):
             return
         # The slice of every moment needs a value at the farthest place of each level.
-        x = np.array([locale.lower, locale.upper])[setting.moves]
+        x = np.array([scope.lower, scope.upper])[setting.moves]
         if len(x := x[np.isfinite(x)]):
             drift, noise = (f.grid(x, self._times) for f in (inputs.drift, inputs.diffusion))
             is_usable = np.isfinite(drift) & np.isfinite(noise) & (noise > 0)
@@ -144,7 +144,7 @@ class _Samples:
         if len(others) == _MOST_SLICES:
             half = (setting.stop - setting.start) / 2
             if half > _LEAST_SHARE * (setting.start - setting.smooth_since) and (
-                half > _LEAST_SHARE**2 * min(setting.locale.horizon, 1.0)
+                half > _LEAST_SHARE**2 * min(setting.scope.horizon, 1.0)
             ):
                 raise Shorten(setting.start + half)
             worst = self._x[np.abs(changes).max(axis=0).argmax()]
@@ -153,7 +153,7 @@ class _Samples:
         slices = tuple(
             Slice(self._inputs, times[i], times[first], float(speeds[i])) for i in (first, *others)
         )
-        return Basis(slices, tuple(chart_for(part, None, setting.locale) for part in slices))
+        return Basis(slices, tuple(chart_for(part, None, setting.scope) for part in slices))
 
     def still_motion(self, basis: Basis) -> Motion:
         """Return the motion of a period in which the process does not change."""
@@ -161,7 +161,7 @@ class _Samples:
         check = self._check(basis, ones, ones[:, None])
         return Motion(process=basis.slices[0], chart=basis.charts[0], check=check)
 
-    def adapted(self, basis: Basis, locale: Locale) -> Basis | None:
+    def adapted(self, basis: Basis, scope: Scope) -> Basis | None:
         """Return an earlier period's slices, if they span the drift, with few of them replaced."""
         shape, speeds = basis.noise(self._inputs, self._x), self._speed(basis, self._times)
         warp = np.abs(self._noise / (np.sqrt(speeds)[:, None] * shape) - 1).max()
@@ -179,7 +179,7 @@ class _Samples:
                 return None
             if np.abs(weights).max() <= _LARGEST_WEIGHT:
                 pairs = zip(slices, charts, strict=True)
-                return Basis(trial.slices, tuple(c or chart_for(s, None, locale) for s, c in pairs))
+                return Basis(trial.slices, tuple(c or chart_for(s, None, scope) for s, c in pairs))
             # This swap widens the simplex of the slices by the factor of that weight.
             i, k = np.unravel_index(np.abs(weights).argmax(), weights.shape)
             time, noise_time = float(self._times[i]), slices[0].noise_time
@@ -246,13 +246,13 @@ class _Samples:
         return (self._loudness_at(times) / basis.noise(self._inputs, self._anchor)) ** 2
 
     def _check(self, basis: Basis, speeds: Floats, weights: Floats) -> Check:
-        (low, high), locale = self._inputs.domain, self._setting.locale
+        (low, high), scope = self._inputs.domain, self._setting.scope
         return Check(
             inputs=self._inputs,
             basis=basis,
             start=self._setting.start,
             stop=self._setting.stop,
-            room=(max(low, locale.lower), min(high, locale.upper)),
+            room=(max(low, scope.lower), min(high, scope.upper)),
             times=self._times,
             speeds=speeds,
             weights=weights,

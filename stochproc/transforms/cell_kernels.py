@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from stochproc._checks import Floats
-from stochproc._jit import inlined, multiply_add, outlined, subroutine
+from stochproc.compiled.jit import inlined, multiply_add, outlined, subroutine
+from stochproc.support.arrays import Floats
 from stochproc.transforms.cells import (
     DIFFUSION_MAX,
     DRIFT,

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 
 N_TERMS = 10  # `_value` in cell_kernels.py is written out for this number.
 FAULTY, MISSING, PLAIN, ZONE = -1.0, 0.0, 1.0, 2.0

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats, reals, some
 from stochproc.processes.base import Process, name_of
+from stochproc.support.arrays import Floats, some
+from stochproc.support.checks import reals
 from stochproc.transforms.base import Transform
 from stochproc.transforms.ends import End
 from stochproc.transforms.kernels import (
@@ -18,7 +19,7 @@ from stochproc.transforms.kernels import (
     fill_drifts,
     fill_states,
 )
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 from stochproc.transforms.tabulation.atlas import Atlas
 from stochproc.transforms.tabulation.errors import Defect
 
@@ -111,9 +112,9 @@ class TableChart(Chart):
     """A chart of piecewise polynomials, sampled from a process or from a user's transform."""
 
     def __init__(
-        self, process: Process, transform: Transform | None = None, locale: Locale | None = None
+        self, process: Process, transform: Transform | None = None, scope: Scope | None = None
     ) -> None:
-        self._atlas = Atlas(process, transform, locale)
+        self._atlas = Atlas(process, transform, scope)
         self.name, self.ends = name_of(process), self._atlas.ends
 
     @property

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats
 from stochproc.processes import builtin
 from stochproc.processes.base import Process
 from stochproc.processes.parameters import require_numbers
+from stochproc.support.arrays import Floats
 from stochproc.transforms.cells import missing_row
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import End, choose_behaviour

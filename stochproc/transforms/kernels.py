@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochproc._checks import Floats
-from stochproc._elementary import log_ratio
-from stochproc._jit import as_word, indices, inlined, kernel, multiply_add, subroutine
+from stochproc.compiled.arithmetic import log_ratio
+from stochproc.compiled.jit import as_word, indices, inlined, kernel, multiply_add, subroutine
+from stochproc.support.arrays import Floats
 from stochproc.transforms.cell_kernels import (
     cell_diffusion,
     cell_drift,

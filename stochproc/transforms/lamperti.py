@@ -6,14 +6,14 @@ from typing import Any, final
 
 import attrs
 
-from stochproc._checks import instance
 from stochproc.processes.base import Process, name_of
 from stochproc.processes.builtin import Jacobi
 from stochproc.processes.signatures import depends_on_time
+from stochproc.support.checks import instance
 from stochproc.transforms.base import Transform
 from stochproc.transforms.chart import Chart, TableChart
 from stochproc.transforms.closed import closed_chart
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 from stochproc.transforms.tabulation.site import find_site
 
 _N_REMEMBERED = 16
@@ -58,9 +58,9 @@ class Lamperti(Transform):
 
 
 def chart_for(
-    process: Process, transform: Transform | None = None, locale: Locale | None = None
+    process: Process, transform: Transform | None = None, scope: Scope | None = None
 ) -> Chart:
-    """Return a chart that matches the process as it is now, for a run in `locale`.
+    """Return a chart that matches the process as it is now, for a run in `scope`.
 
     The chart depends on the arguments alone, whether it is new or remembered.
     """
@@ -75,7 +75,7 @@ def chart_for(
             f"{name_of(process)} depends on time, so it has no one map to unit coordinates. Leave "
             "out the transform: a run with ExactStepper makes one for each period."
         )
-    site, starts = find_site(process, locale)
+    site, starts = find_site(process, scope)
     shared = (process if type(process) is Jacobi else id(process), id(supplied), site)
     own = (*shared, starts.tobytes())
     with _lock:
@@ -83,7 +83,7 @@ def chart_for(
     is_shared = found[0] is not None and found[0].is_shared_by(starts)
     key, chart = (shared, found[0]) if is_shared else (own, found[1])
     if chart is None or not chart.is_current():
-        chart = TableChart(process, supplied, locale)
+        chart = TableChart(process, supplied, scope)
         key = shared if chart.is_shared_by(starts) else own
     with _lock:
         _remembered[key] = chart, (process, supplied)

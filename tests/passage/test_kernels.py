@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy import integrate
 
+from stochproc.compiled.streams import open_streams, stream_key
 from stochproc.passage.kernels import SOON, STRONGEST_TILT, brownian_position, chance_to_stay
-from stochproc.streams import open_streams, stream_key
 from tests.closed_forms import assert_cdf
 
 

@@ -12,7 +12,7 @@ from stochproc.processes.diffusion import Diffusion
 from stochproc.transforms import cells
 from stochproc.transforms.ends import Behaviour
 from stochproc.transforms.lamperti import chart_for
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 from stochproc.transforms.tabulation.atlas import Atlas
 from stochproc.transforms.tabulation.errors import Defect
 from tests import models
@@ -23,7 +23,7 @@ from tests.transforms.test_tabulation import filled, read
 def tabulated(process, low, high, start=None, horizon=1.0):
     """Return an atlas that is filled in between two states, and its interfaces there."""
     start = (low + high) / 2 if start is None else start
-    atlas = Atlas(process, locale=Locale((start,), horizon=horizon))
+    atlas = Atlas(process, scope=Scope((start,), horizon=horizon))
     span = atlas.forward([low, high])
     atlas.cover(*span)
     return atlas, atlas.interfaces(*span)
@@ -174,7 +174,7 @@ def test_what_is_steep_or_only_bends_is_no_interface(process):
 
 
 def test_interfaces_do_not_depend_on_how_the_table_grew():
-    at_once = Atlas(Formulas("floor(3.1 * x) % 2", "1 + abs(sin(x))"), locale=Locale((0.2,)))
+    at_once = Atlas(Formulas("floor(3.1 * x) % 2", "1 + abs(sin(x))"), scope=Scope((0.2,)))
     piecemeal = pickle.loads(pickle.dumps(at_once))
     at_once.grow(-8, 8)
     for z in np.random.default_rng(0).permutation(np.arange(-8, 8)):
@@ -199,7 +199,7 @@ def test_interfaces_do_not_depend_on_how_the_table_grew():
 def test_a_wall_with_any_drift_reflects_with_no_pole(drift, diffusion, scale, shift):
     walled = Formulas(drift, diffusion, (0, 1), ("reflecting", "reflecting"))
     process = models.Rescaled(walled, scale, shift)
-    chart = chart_for(process, locale=Locale((process.state(0.0),), horizon=1.0))
+    chart = chart_for(process, scope=Scope((process.state(0.0),), horizon=1.0))
     for end, x, inward in zip(chart.ends, (0.0, 1.0), (1, -1), strict=True):
         assert (end.behaviour, end.dimension, end.pole) == (Behaviour.REFLECTING, 1, 0)
         expected = walled.drift(x) / walled.diffusion(x) - walled.diffusion(x + 1e-30j).imag / 2e-30

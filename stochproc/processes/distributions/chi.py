@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from stochproc._checks import Floats
 from stochproc.processes.distributions.frozen import Law, log_ratio, moment_from, quiet, scaled_exp
 from stochproc.processes.distributions.mixture import GammaMixture
 from stochproc.processes.distributions.quadrature import integrate
+from stochproc.support.arrays import Floats
 
 # SciPy's ncx2 is quicker, so it is used where it is sound: for these dimensions, up to this
 # noncentrality, and for states, densities and probabilities that are not below these.

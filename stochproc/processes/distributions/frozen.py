@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from stochproc._checks import Floats, reals, whole
 from stochproc.processes.distributions.quadrature import ACCEPTED_ERROR, integrate
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import reals, whole
 
 SMALLEST = float(np.finfo(float).tiny)
 _Frozen: Any = type(stats.norm())

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from stochproc._checks import Floats
 from stochproc.processes.distributions.frozen import Law, log_ratio, moment_from, quiet, scaled_exp
+from stochproc.support.arrays import Floats
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _SAFE_EXPONENT, _FARTHEST_DRAW = 700.0, 10.0  # exp overflows at 709, and no normal draw passes 10.

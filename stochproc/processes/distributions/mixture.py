@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import Polynomial, legendre
 from scipy import special
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 
 _SERIES_REACH, _COUNTS = 60.0, np.arange(128.0)[:, None]
 """Up to this hypotenuse of order and argument, these terms sum the series to rounding."""

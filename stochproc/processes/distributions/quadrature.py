@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 
 Function = Callable[[Floats], Any]
 

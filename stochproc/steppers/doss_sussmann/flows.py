@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats
-from stochproc._jit import inlined, kernel, multiply_add, subroutine
+from stochproc.compiled.jit import inlined, kernel, multiply_add, subroutine
+from stochproc.support.arrays import Floats
 from stochproc.transforms.cell_kernels import cell_drift, find_cell, table_drift_bounds
 from stochproc.transforms.kernels import TABLE, Model, clip
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
-from stochproc._jit import indices, inlined, kernel, outlined, subroutine
-from stochproc._polynomials import fill_polynomials
+from stochproc.compiled.jit import indices, inlined, kernel, outlined, subroutine
+from stochproc.compiled.polynomials import fill_polynomials
+from stochproc.compiled.streams import Words, xoshiro
 from stochproc.passage.kernels import locate_quantile, passage_time, signed
 from stochproc.steppers.band_kernels import cut_rung, draw_rung, rung_top
 from stochproc.steppers.doss_sussmann.flows import (
@@ -22,7 +22,7 @@ from stochproc.steppers.doss_sussmann.flows import (
     table_step,
 )
 from stochproc.steppers.doss_sussmann.track import Row, Track, path_row, step_row
-from stochproc.streams import Words, xoshiro
+from stochproc.support.arrays import Floats
 from stochproc.transforms.kernels import Model, clip
 
 # The kernel returns after this many substeps, so that the run can be interrupted.

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats, real_field
-from stochproc._rounding import FINEST_STEP
+from stochproc.compiled.arithmetic import FINEST_STEP
+from stochproc.compiled.streams import split_streams
 from stochproc.passage.bessel import LARGEST_DIMENSION
 from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.passage.table import NO_TABLE
@@ -27,7 +27,8 @@ from stochproc.steppers.doss_sussmann.track import Track
 from stochproc.steppers.leg import leg_of, parts_of
 from stochproc.steppers.live import Workspace, live
 from stochproc.steppers.steps import Steps
-from stochproc.streams import split_streams
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import real_field
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour
 from stochproc.transforms.kernels import TABLE

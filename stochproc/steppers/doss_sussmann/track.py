@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
-from stochproc._jit import NEXT, inlined
+from stochproc.compiled.jit import NEXT, inlined
+from stochproc.support.arrays import Floats
 
 
 class Track(NamedTuple):

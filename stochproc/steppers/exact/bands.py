@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
-from stochproc._checks import Floats
-from stochproc._jit import inlined, outlined
+from stochproc.compiled.jit import inlined, outlined
+from stochproc.compiled.streams import Words
+from stochproc.compiled.variates import next_exponential
 from stochproc.passage.bessel_kernels import bessel_step
 from stochproc.steppers.band_kernels import bessel_time, cut_rung, draw_rung, from_bessel, rung_top
 from stochproc.steppers.exact.timing import curve_at
@@ -16,8 +17,7 @@ from stochproc.steppers.exact.walker import (
     cut_time,
     move,
 )
-from stochproc.streams import Words
-from stochproc.variates import next_exponential
+from stochproc.support.arrays import Floats
 
 
 @outlined

@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
-from stochproc._checks import Floats
-from stochproc._jit import inlined, outlined, subroutine
-from stochproc._rounding import FEW_ULPS
+from stochproc.compiled.arithmetic import FEW_ULPS
+from stochproc.compiled.jit import inlined, outlined, subroutine
+from stochproc.compiled.streams import Words, next_bits, next_uniform
+from stochproc.compiled.variates import next_exponential, next_normal
 from stochproc.passage.box_extremes import INSIDE, LEFT_AT_BOTTOM, draw_extreme
 from stochproc.passage.kernels import (
     SOON,
@@ -28,9 +29,8 @@ from stochproc.steppers.exact.walker import (
     move,
 )
 from stochproc.steppers.exact.weights import phi_at, ring_share
-from stochproc.streams import Words, next_bits, next_uniform
+from stochproc.support.arrays import Floats
 from stochproc.transforms.kernels import Model
-from stochproc.variates import next_exponential, next_normal
 
 # The drift beside an interface is read this share of a radius away, and extended back along its
 # slope, since each slice of a drift that depends on time has its own rounding of the place.

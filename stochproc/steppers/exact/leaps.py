@@ -10,9 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats
-from stochproc._elementary import chance_exp
-from stochproc._jit import NEXT, indices, inlined, on_stack, outlined
+from stochproc.compiled.arithmetic import chance_exp
+from stochproc.compiled.jit import NEXT, indices, inlined, on_stack, outlined
+from stochproc.compiled.streams import Words, as_uniform, next_uniform, xoshiro
+from stochproc.compiled.variates import (
+    finish_exponential,
+    finish_normal,
+    quick_exponential,
+    quick_normal,
+)
 from stochproc.passage.kernels import SOON, chance_to_stay, draw_exit
 from stochproc.steppers.exact.boxes import landing
 from stochproc.steppers.exact.levels import clear_of_levels
@@ -38,7 +44,7 @@ from stochproc.steppers.exact.walker import (
     write_step,
 )
 from stochproc.steppers.exact.weights import bound_weight, phi_at, ring_share
-from stochproc.streams import Words, as_uniform, next_uniform, xoshiro
+from stochproc.support.arrays import Floats
 from stochproc.transforms.kernels import (
     Model,
     drift_at,
@@ -46,7 +52,6 @@ from stochproc.transforms.kernels import (
     drift_integral,
     without_table,
 )
-from stochproc.variates import finish_exponential, finish_normal, quick_exponential, quick_normal
 
 N_LANES = 128
 # What is kept of each lane: its situation, its plan, its random numbers, and its proposal.

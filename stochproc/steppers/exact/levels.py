@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from stochproc._jit import inlined, outlined
-from stochproc._rounding import FINEST_STEP
+from stochproc.compiled.arithmetic import FINEST_STEP
+from stochproc.compiled.jit import inlined, outlined
 from stochproc.steppers.exact.timing import curve_at
 from stochproc.steppers.exact.walker import Rule
 from stochproc.transforms.kernels import Model, diffusion_at, diffusion_bound, state_at

@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
-from stochproc._rounding import PAD
+from stochproc.compiled.arithmetic import PAD
 from stochproc.passage.table import NO_TABLE, TabulatedLaw
 from stochproc.steppers.exact.timing import Timing
 from stochproc.steppers.exact.walker import (
@@ -26,6 +25,7 @@ from stochproc.steppers.exact.walker import (
 )
 from stochproc.steppers.exact.walls import end_problem
 from stochproc.steppers.leg import Leg, parts_of
+from stochproc.support.arrays import Floats
 
 # A walker that has asked for cells so often, with no step between, is held up by a fault.
 _MOST_REQUESTS = 32

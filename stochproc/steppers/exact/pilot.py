@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats, every
-from stochproc._jit import inlined, kernel, outlined
+from stochproc.compiled.jit import inlined, kernel, outlined
+from stochproc.compiled.streams import PILOT, Words, open_streams, stream_key
+from stochproc.compiled.variates import next_normal
 from stochproc.steppers.exact.regions import DRIFT_CAP, SLOPE_CAP, TRAVEL_CAP, may_travel
 from stochproc.steppers.exact.walker import Rule
 from stochproc.steppers.exact.walls import BAND, LAND, REBOUND, SINK
-from stochproc.streams import PILOT, Words, open_streams, stream_key
+from stochproc.support.arrays import Floats, every
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.kernels import Model, diffusion_at, drift_at, state_at
-from stochproc.variates import next_normal
 
 _N_PILOTS, _N_MOVES, _MOST_FLIGHTS = 16, 1024, 16
 _RANKS = np.arange(_N_PILOTS)

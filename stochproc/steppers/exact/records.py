@@ -7,11 +7,11 @@ passed over, and the cut into blocks, change nothing.
 
 from typing import Any
 
-from stochproc._jit import inlined, kernel
-from stochproc._rounding import FEW_ULPS
+from stochproc.compiled.arithmetic import FEW_ULPS
+from stochproc.compiled.jit import inlined, kernel
+from stochproc.compiled.streams import counted_uniform
 from stochproc.passage.box_extremes import GIVEN_MAXIMUM, INSIDE, LEFT_AT_BOTTOM, draw_extreme
 from stochproc.steppers.exact.walker import OPAQUE, Rule, Track
-from stochproc.streams import counted_uniform
 
 # No motion goes x radii within this share of x**2 radii squared. A step that seems to has had its
 # duration lost in the rounding of the time.

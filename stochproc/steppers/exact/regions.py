@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from stochproc._jit import greater, inlined, outlined, subroutine
-from stochproc._rounding import FINEST_STEP, less_margin_inlined
+from stochproc.compiled.arithmetic import FINEST_STEP, less_margin_inlined
+from stochproc.compiled.jit import greater, inlined, outlined, subroutine
 from stochproc.steppers.exact.levels import clear_of_levels
 from stochproc.steppers.exact.timing import barriers, drift_now, survey
 from stochproc.steppers.exact.walker import (

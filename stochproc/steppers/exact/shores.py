@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from stochproc._jit import inlined, outlined
+from stochproc.compiled.jit import inlined, outlined
 from stochproc.passage.bessel_kernels import NEAR_SHARE
 from stochproc.steppers.exact.levels import clear_of_levels
 from stochproc.steppers.exact.regions import HIDDEN_SHARE

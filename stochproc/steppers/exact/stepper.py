@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats, real, real_field, some
-from stochproc._rounding import less_margin
+from stochproc.compiled.arithmetic import less_margin
 from stochproc.passage.bessel import BesselHitting
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.batch import Batch, Course, Setup
@@ -22,6 +21,8 @@ from stochproc.steppers.exact.walls import MIRROR, STRONGEST_REBOUND, build_wall
 from stochproc.steppers.leg import leg_of, parts_of
 from stochproc.steppers.live import live
 from stochproc.steppers.steps import Steps
+from stochproc.support.arrays import Floats, some
+from stochproc.support.checks import real, real_field
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import Behaviour, End
 from stochproc.transforms.kernels import TABLE

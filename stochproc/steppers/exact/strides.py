@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats
-from stochproc._jit import NEXT, greater, indices, inlined, multiply_add, on_stack, outlined
-from stochproc._polynomials import fill_polynomials
+from stochproc.compiled.jit import NEXT, greater, indices, inlined, multiply_add, on_stack, outlined
+from stochproc.compiled.polynomials import fill_polynomials
+from stochproc.compiled.streams import Words, xoshiro
+from stochproc.compiled.variates import quick_normal
 from stochproc.passage.kernels import leaning, locate_quantile
 from stochproc.steppers.exact.boxes import CLEARANCE, EXIT_RISK
 from stochproc.steppers.exact.timing import drift_now
 from stochproc.steppers.exact.walker import Rule, Track
-from stochproc.streams import Words, xoshiro
+from stochproc.support.arrays import Floats
 from stochproc.transforms.cell_kernels import cell_drift, find_cell
 from stochproc.transforms.kernels import Model, drift_at, without_table
-from stochproc.variates import quick_normal
 
 # Exits drawn at once: enough to fill vector loops, and few to give back when a stride ends early.
 _AHEAD = 64

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
-from stochproc._jit import inlined, multiply_add, subroutine
+from stochproc.compiled.jit import inlined, multiply_add, subroutine
+from stochproc.support.arrays import Floats
 from stochproc.timing.curves import FIRST_WEIGHT, N_TERMS
 from stochproc.timing.period import Period
 from stochproc.transforms import cells

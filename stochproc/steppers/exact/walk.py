@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
-from stochproc._jit import NEXT, inlined, kernel, on_stack
+from stochproc.compiled.jit import NEXT, inlined, kernel, on_stack
+from stochproc.compiled.streams import Words, next_bits, next_uniform
+from stochproc.compiled.variates import next_exponential
 from stochproc.steppers.exact.bands import try_band
 from stochproc.steppers.exact.boxes import try_box, try_crossing
 from stochproc.steppers.exact.leaps import N_LANES, leap
@@ -36,10 +37,9 @@ from stochproc.steppers.exact.walker import (
     is_over,
     write_step,
 )
-from stochproc.streams import Words, next_bits, next_uniform
+from stochproc.support.arrays import Floats
 from stochproc.transforms.cell_kernels import find_cell
 from stochproc.transforms.kernels import TABLE, Model, near_cell
-from stochproc.variates import next_exponential
 
 # The paths share this many turns, so that a block ends soon enough for Ctrl-C. A turn on a table
 # may scan many cells.

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
-from stochproc._jit import inlined
-from stochproc._rounding import PAD
-from stochproc.streams import Words, next_uniform
-from stochproc.variates import next_exponential
+from stochproc.compiled.arithmetic import PAD
+from stochproc.compiled.jit import inlined
+from stochproc.compiled.streams import Words, next_uniform
+from stochproc.compiled.variates import next_exponential
+from stochproc.support.arrays import Floats
 
 # A walker's `law` indexes the tables: 2 * side + from_end for an end step, then the Brownian exit.
 EXIT_LAW = 4

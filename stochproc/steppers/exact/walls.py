@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
-from stochproc._rounding import PAD
+from stochproc.compiled.arithmetic import PAD
 from stochproc.passage.bessel import LARGEST_DIMENSION, SMALLEST_DIMENSION
 from stochproc.steppers.exact.timing import Timing
 from stochproc.steppers.exact.walker import Rule
 from stochproc.steppers.leg import Leg
+from stochproc.support.arrays import Floats
 from stochproc.transforms.cells import N_TERMS
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour, End
 

@@ -15,8 +15,8 @@ chance ``(1 + lean * x) / 2``. The weight is divided by ``1 + lean * x``, which 
 
 from typing import Any, NamedTuple
 
-from stochproc._jit import inlined
-from stochproc._rounding import FEW_ULPS, PAD
+from stochproc.compiled.arithmetic import FEW_ULPS, PAD
+from stochproc.compiled.jit import inlined
 from stochproc.passage.kernels import possible_lean
 from stochproc.steppers.exact.walker import CROSSING, HOP, PLAIN, TRAVELLING
 from stochproc.transforms.kernels import TABLE, Model

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.transforms.tabulation.approach import anchor_of, leading
 from stochproc.transforms.tabulation.errors import Defect
 from stochproc.transforms.tabulation.sampling import Sampled, is_usable

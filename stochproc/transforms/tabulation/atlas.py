@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats
 from stochproc.processes.base import Process
+from stochproc.support.arrays import Floats
 from stochproc.transforms.base import Transform
 from stochproc.transforms.cells import UPWARD_SHARE, Cells
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 from stochproc.transforms.tabulation.anchors import lay_map, serves, usual_anchor
 from stochproc.transforms.tabulation.classification import Side, classify, swept_away
 from stochproc.transforms.tabulation.distant import place_beyond_doubles, point_of_no_return
@@ -42,7 +42,7 @@ class Atlas:
 
     z is 0 at the lower end if that is finite in z, else at the upper end if that is, else at a
     level or at the anchor. A supplied `transform` is checked against the process and then gives the
-    drift in the plain cells; its z differs from this one by a shift. Beyond a level of the locale,
+    drift in the plain cells; its z differs from this one by a shift. Beyond a level of the scope,
     both coefficients keep the values that they have at the level.
 
     Attributes
@@ -56,9 +56,9 @@ class Atlas:
     """
 
     def __init__(
-        self, process: Process, transform: Transform | None = None, locale: Locale | None = None
+        self, process: Process, transform: Transform | None = None, scope: Scope | None = None
     ) -> None:
-        site, starts = find_site(process, locale)
+        site, starts = find_site(process, scope)
         checked_boundaries(process)
         self._process, self._lock = process, threading.Lock()
         self._drift, diffusion = (

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import attrs
 
-from stochproc._checks import Floats
 from stochproc.processes.base import Process, name_of
+from stochproc.support.arrays import Floats
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour, End, choose_behaviour
 from stochproc.transforms.tabulation.defects import undeclared_end
 from stochproc.transforms.tabulation.distant import brink, is_swept

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stochproc._checks import Floats
 from stochproc.processes.base import Process
+from stochproc.support.arrays import Floats
 from stochproc.transforms.tabulation.breaks import (
     GAP,
     NOISIEST,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.transforms.tabulation.approach import NEAR_RUNGS, is_summable, leading, limit_of
 from stochproc.transforms.tabulation.plain import OVERWHELMING_DRIFT, CellFitter
 from stochproc.transforms.tabulation.sampling import Sampled

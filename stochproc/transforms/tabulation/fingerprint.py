@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats
 from stochproc.processes.base import Process
+from stochproc.support.arrays import Floats
 from stochproc.transforms.tabulation.refinement import Spans, Verdict
 from stochproc.transforms.tabulation.sampling import Sampled, checked_boundaries, checked_domain
 

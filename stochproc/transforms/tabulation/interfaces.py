@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.transforms.tabulation.breaks import GAP, NOISIEST, is_jagged, roughest
 from stochproc.transforms.tabulation.errors import Defect
 from stochproc.transforms.tabulation.polynomials import EPSILON, Mask

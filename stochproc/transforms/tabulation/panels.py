@@ -6,7 +6,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.transforms.tabulation.approach import Approach
 from stochproc.transforms.tabulation.breaks import GAP
 from stochproc.transforms.tabulation.polynomials import (

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.transforms.cells import N_TERMS, UPWARD_SHARE, plain_rows
 from stochproc.transforms.tabulation.breaks import NOISIEST
 from stochproc.transforms.tabulation.interfaces import Interfaces

@@ -9,7 +9,7 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 
 Mask = NDArray[np.bool_]
 

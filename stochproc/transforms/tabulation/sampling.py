@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc._checks import Floats, shown
 from stochproc.processes.base import Process, name_of
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import shown
 from stochproc.transforms.tabulation.errors import Defect
 from stochproc.transforms.tabulation.polynomials import Mask
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.transforms.tabulation.panels import PanelFitter, Panels, joined
 from stochproc.transforms.tabulation.polynomials import Mask, evaluate, trimmed
 

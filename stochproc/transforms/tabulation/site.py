@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
 from stochproc.processes.base import Process
-from stochproc.transforms.locale import Locale
+from stochproc.support.arrays import Floats
+from stochproc.transforms.scope import Scope
 from stochproc.transforms.tabulation.approach import anchor_of
 from stochproc.transforms.tabulation.polynomials import Mask
 from stochproc.transforms.tabulation.sampling import Sampled, checked_domain, is_usable
@@ -30,7 +30,7 @@ _FEWEST_DIGITS, _FARTHEST_LEVEL = 2.0**-36, 1e100
 
 @attrs.frozen
 class Site:
-    """A run's locale, rounded, and in terms of the diffusion's own scale."""
+    """A run's scope, rounded, and in terms of the diffusion's own scale."""
 
     domain: tuple[float, float]
     """The process's domain. It is cut short at 0 if the diffusion vanishes or fails there."""
@@ -75,22 +75,22 @@ def points_within(points: Floats, left: Floats, right: Floats) -> tuple[Floats, 
     return points[np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]], owner
 
 
-def find_site(process: Process, locale: Locale | None) -> tuple[Site, Floats]:
+def find_site(process: Process, scope: Scope | None) -> tuple[Site, Floats]:
     """Return the site of a run, and its starts, each moved to the nearest state within the site."""
-    domain, locale = checked_domain(process), locale or Locale(())
-    levels = (locale.lower, locale.upper) if locale.lower < locale.upper else (-math.inf, math.inf)
+    domain, scope = checked_domain(process), scope or Scope(())
+    levels = (scope.lower, scope.upper) if scope.lower < scope.upper else (-math.inf, math.inf)
     site = Site(domain, _window(domain, levels))
-    starts = np.clip(np.array(locale.starts, dtype=np.float64), *site.bounds)
+    starts = np.clip(np.array(scope.starts, dtype=np.float64), *site.bounds)
     starts = starts[np.isfinite(starts)]
     diffusion = Sampled(process, "diffusion", probes(site, starts), site.window)
     with np.errstate(all="ignore"):
         domain = _declared_or_shorter(site, diffusion, starts)
         site = Site(domain, _window(domain, levels))
-        if not len(starts) or not locale.horizon > 0:
+        if not len(starts) or not scope.horizon > 0:
             return site, starts
-        spread = _power_of_two(math.sqrt(locale.horizon)) if locale.horizon < math.inf else 1.0
+        spread = _power_of_two(math.sqrt(scope.horizon)) if scope.horizon < math.inf else 1.0
         ranges = [(x, _range(diffusion, site, x, spread)) for x in starts.tolist()]
-        horizon = spread**2 if locale.horizon < math.inf else math.inf
+        horizon = spread**2 if scope.horizon < math.inf else math.inf
         # With no horizon, or a very long one, a level tells better how far paths go.
         for x, length in ranges[:: max(len(ranges) - 1, 1)]:
             away = max(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.transforms.base import Transform
 from stochproc.transforms.tabulation.errors import Defect
 from stochproc.transforms.tabulation.polynomials import EPSILON

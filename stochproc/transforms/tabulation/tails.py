@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.transforms.tabulation.approach import (
     NEAR_RUNGS,
     Approach,

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.transforms.tabulation.approach import Approach, approaches_to
 from stochproc.transforms.tabulation.defects import bad_value, diagnose, out_of_range
 from stochproc.transforms.tabulation.errors import Defect

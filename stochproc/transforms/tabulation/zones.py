@@ -10,7 +10,7 @@ import math
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats
+from stochproc.support.arrays import Floats
 from stochproc.transforms.cells import N_TERMS, zone_row
 from stochproc.transforms.tabulation.approach import (
     NEAR_RUNGS,

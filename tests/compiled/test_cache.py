@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from numba.core import bytecode, codegen
 
-from stochproc._jit import kernel, subroutine
+from stochproc.compiled.jit import kernel, subroutine
 
 TABLE = np.arange(6.0).reshape(2, 3)
 Pair = namedtuple("Pair", "first second")
@@ -21,7 +21,6 @@ Swapped = namedtuple("Pair", "second first")
 # Each process has compiled, and found the folder empty, before either writes.
 RACE = """
 import os, sys, numpy as np
-from tests.test_cache import TABLE, corner, kernel
 def replace(*names, replace=os.replace):
     if str(names[1]).endswith((".nbc", ".nbi")):
         print("ready", flush=True), sys.stdin.readline()
@@ -70,7 +69,7 @@ def files(folder):
 def test_two_cold_processes_that_write_at_once_each_keep_their_code(folder):
     options = {"env": {**os.environ, "NUMBA_CACHE_DIR": str(folder)}, "text": True}
     options |= {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    command, root = [sys.executable, "-c", RACE], Path(__file__).parent.parent
+    command, root = [sys.executable, "-c", RACE], Path(__file__).parents[2]
     racers = [subprocess.Popen([*command, order], cwd=root, **options) for order in "CF"]
     said = [racer.stdout.readline() for racer in racers]
     for racer in racers:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Indices
-from stochproc._jit import kernel
-from stochproc.results.run import UnitRun
-from stochproc.results.store import BY_KNOT, BY_STEP, Shelf
+from stochproc.compiled.jit import kernel
+from stochproc.functionals.run import UnitRun
+from stochproc.paths.store import BY_KNOT, BY_STEP, Shelf
 from stochproc.steppers.leg import Leg
 from stochproc.steppers.steps import Steps, in_full
+from stochproc.support.arrays import Indices
 from stochproc.transforms.kernels import TABLE
 
 

@@ -6,12 +6,12 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats, Indices
-from stochproc._jit import kernel
+from stochproc.compiled.jit import kernel
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.leg import Leg
 from stochproc.steppers.step_kernels import fill_holds, step_arrays
 from stochproc.steppers.steps import Steps, in_full
+from stochproc.support.arrays import Floats, Indices
 
 # In this share of radius**2, the chance that the noise moves by half a radius is below 1e-50.
 _INSTANT = 1e-3

@@ -7,13 +7,13 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats, Indices, frozen
-from stochproc.results.reading import Spans
-from stochproc.results.run import Run, UnitRun
+from stochproc.functionals.reading import Spans
+from stochproc.functionals.run import Run, UnitRun
 from stochproc.steppers.base import is_held
 from stochproc.steppers.leg import Leg
 from stochproc.steppers.step_kernels import StepArrays, fill_hulls, step_arrays
 from stochproc.steppers.steps import Steps, in_full
+from stochproc.support.arrays import Floats, Indices, frozen
 
 
 class Block:

@@ -10,8 +10,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from stochproc._cache import Dispatcher
-from stochproc._compiler import Compiler
+from stochproc.compiled.cache import Dispatcher
+from stochproc.compiled.compiler import Compiler
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

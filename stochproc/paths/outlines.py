@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from stochproc._checks import Floats
-from stochproc.results.block import UnitBlock
+from stochproc.functionals.block import UnitBlock
+from stochproc.functionals.reading import within_steps
+from stochproc.paths.store import Store
 from stochproc.results.plots import N_COLUMNS, Outline
-from stochproc.results.reading import within_steps
-from stochproc.results.store import Store
 from stochproc.steppers.base import is_held
 from stochproc.steppers.steps import in_full
+from stochproc.support.arrays import Floats
 
 
 def error_bounds(block: UnitBlock) -> Floats:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats, seeded
-from stochproc._jit import inlined, kernel
+from stochproc.compiled.jit import inlined, kernel
+from stochproc.support.arrays import Floats
+from stochproc.support.checks import seeded
 
 Words = NDArray[np.uint64]
 Seed = int | np.random.SeedSequence

@@ -6,16 +6,16 @@ from typing import Any, NoReturn, final, overload
 
 import numpy as np
 
-from stochproc._checks import Floats, frozen, reals, shown
-from stochproc._underflow import quiet_underflow
+from stochproc.compiled.streams import Seed
+from stochproc.functionals.run import check_times
 from stochproc.passage.skeleton import BrownianSkeleton
+from stochproc.paths.outlines import error_bounds, outline
+from stochproc.paths.store import Store
 from stochproc.results import plots
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.frames import frame
-from stochproc.results.outlines import error_bounds, outline
-from stochproc.results.run import check_times
-from stochproc.results.store import Store
-from stochproc.streams import Seed
+from stochproc.support.arrays import Floats, frozen, quiet_underflow
+from stochproc.support.checks import reals, shown
 
 
 @final

@@ -7,14 +7,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc._checks import Floats, Indices
-from stochproc.results.block import UnitBlock, ragged
+from stochproc.functionals.block import UnitBlock, ragged
+from stochproc.functionals.reading import Spans, read
+from stochproc.functionals.run import UnitRun
+from stochproc.functionals.tally import Tally
 from stochproc.results.enclosure import Enclosure
-from stochproc.results.reading import Spans, read
-from stochproc.results.run import UnitRun
-from stochproc.results.tally import Tally
 from stochproc.steppers.leg import Leg
 from stochproc.steppers.steps import Steps
+from stochproc.support.arrays import Floats, Indices
 
 BY_KNOT, BY_STEP = ("times", "knots", "error"), ("radius", "noise", "band")
 # A functional reads stored paths in blocks of at most this many steps, or one path at a time.

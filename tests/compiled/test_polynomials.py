@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from stochproc._polynomials import N_COEFFICIENTS, fill_polynomials, polynomial_at
+from stochproc.compiled.polynomials import N_COEFFICIENTS, fill_polynomials, polynomial_at
 
 
 @numba.njit

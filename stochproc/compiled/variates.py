@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Floats
-from stochproc._jit import NEXT, inlined, outlined
-from stochproc.streams import Words, as_uniform, next_bits, next_uniform
+from stochproc.compiled.jit import NEXT, inlined, outlined
+from stochproc.compiled.streams import Words, as_uniform, next_bits, next_uniform
+from stochproc.support.arrays import Floats
 
 # Marsaglia and Tsang's ziggurats. A word's lowest bits choose a layer, and its highest a place.
 _N_LAYERS = 1024

@@ -8,7 +8,7 @@ from pathlib import Path
 import numba
 
 import stochproc as sp
-from stochproc._jit import kernel, outlined
+from stochproc.compiled.jit import kernel, outlined
 
 DRAW = """
 import numpy as np

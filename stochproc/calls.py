@@ -4,17 +4,17 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
 
-from stochproc._calls import public_call
-from stochproc._checks import Floats
 from stochproc.functionals.base import Functional
+from stochproc.paths.path import Paths
 from stochproc.processes.base import Process
 from stochproc.results.estimate import Estimate
 from stochproc.results.passages import Passages
-from stochproc.results.path import Paths
 from stochproc.running.expecting import MAX_PATHS
+from stochproc.running.keywords import public_call
 from stochproc.running.options import MAX_PASSAGE_STEPS, MAX_STEPS
 from stochproc.scheme import UniformScheme
 from stochproc.steppers.exact.stepper import ExactStepper
+from stochproc.support.arrays import Floats
 from stochproc.timing.timeline import Level
 
 

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from stochproc._underflow import quiet_underflow
+from stochproc.support.arrays import quiet_underflow
 
 _Call = TypeVar("_Call", bound=Callable[..., Any])
 

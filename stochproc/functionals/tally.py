@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from stochproc._checks import Indices, shown
-from stochproc.results.block import Block
+from stochproc.functionals.block import Block
+from stochproc.functionals.run import Run
 from stochproc.results.enclosure import Enclosure
-from stochproc.results.run import Run
+from stochproc.support.arrays import Indices
+from stochproc.support.checks import shown
 
 
 class Tally:

@@ -6,7 +6,7 @@ import attrs
 
 
 @attrs.frozen
-class Locale:
+class Scope:
     """What a table needs to know of a run, in order to look only where its paths go."""
 
     starts: tuple[float, ...]

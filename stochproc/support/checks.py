@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
+from stochproc.support.arrays import Floats, every
+
 _Instance = TypeVar("_Instance")
 
 
@@ -18,16 +17,6 @@ def shown(value: object) -> str:
     """Write a value as its user typed it, without NumPy's wrapper."""
     text = repr(value.item() if isinstance(value, np.generic) else value)
     return text if len(text) <= 80 else text[:77] + "..."
-
-
-def some(truths: Any) -> bool:
-    """Return ``truths.any()``. For a few entries this is five times as quick."""
-    return bool(np.count_nonzero(truths))
-
-
-def every(truths: Any) -> bool:
-    """Return ``truths.all()`` likewise."""
-    return bool(np.count_nonzero(truths) == truths.size)
 
 
 def _is_number(value: Any) -> bool:
@@ -125,9 +114,3 @@ def real_field(name: str, default: Any = attrs.NOTHING, **limits: Any) -> Any:
         return real(name, value, **limits)
 
     return attrs.field(default=default, converter=convert)
-
-
-def frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """Make an array read-only, so that a result cannot be changed by accident."""
-    array.flags.writeable = False
-    return array

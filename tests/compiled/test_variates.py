@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stochproc._elementary import chance_exp, log_ratio
-from stochproc.streams import next_bits, open_streams, stream_key
-from stochproc.variates import (
+from stochproc.compiled.arithmetic import chance_exp, log_ratio
+from stochproc.compiled.streams import next_bits, open_streams, stream_key
+from stochproc.compiled.variates import (
     finish_exponential,
     finish_normal,
     next_exponential,

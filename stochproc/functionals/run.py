@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc._checks import Floats, every, some
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.leg import Leg
+from stochproc.support.arrays import Floats, every, some
 
 
 @attrs.frozen(kw_only=True, eq=False)

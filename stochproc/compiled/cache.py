@@ -22,7 +22,7 @@ import numpy as np
 from numba import types
 from numba.core import caching, registry, serialize
 
-_ROOT = Path(__file__).parent.parent
+_ROOT = Path(__file__).parents[2]
 _PACKAGE_IMPORT = re.compile(rb"^from (stochproc[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML")
 """Those of numba's settings that change the code, and are no part of the processor's name."""

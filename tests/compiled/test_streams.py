@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import stochproc as sp
-from stochproc import streams
+from stochproc.compiled import streams
 from tests.checks import Z_LIMIT, assert_law
 from tests.runs import CIR, GOALS, RUNS, assert_same, fingerprints, run, seed_of
 

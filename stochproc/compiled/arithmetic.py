@@ -1,10 +1,10 @@
-"""The exponential and the logarithm, to rounding, in forms that let a loop vectorise."""
+"""Floating point in kernels: room for rounding, and an exp and a log that vectorise."""
 
 import math
 
 import numpy as np
 
-from stochproc._jit import as_float, as_word, greater, inlined, multiply_add
+from stochproc.compiled.jit import as_float, as_word, greater, inlined, multiply_add
 
 # Adding this rounds a number to a whole one, which is left in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -40,3 +40,21 @@ def log_ratio(a: float, b: float) -> float:
         total = multiply_add(total, odd * odd, coefficient)
     power = as_float(as_word(_ROUNDER) + (scale >> np.uint64(52))) - (_ROUNDER + 1023)
     return multiply_add(power, math.log(2), odd * total)
+
+
+PAD = 1e-9
+"""The share by which a bound on the drift is widened. It exceeds the error of any table."""
+FEW_ULPS = 2.0**-48
+"""The relative error of a number that took a dozen operations."""
+FINEST_STEP = 2.0**-46
+"""A step below this share of the coordinate would be mostly rounding."""
+# The share of a tolerance that is kept back for the error of a tabulated map.
+_TABLE_MARGIN = 1e-7
+
+
+def less_margin(allowed: float, size: float) -> float:
+    """Return what is left of an allowed error, in a number of this size, after rounding."""
+    return allowed * (1 - _TABLE_MARGIN) - FEW_ULPS * size
+
+
+less_margin_inlined = inlined(less_margin)

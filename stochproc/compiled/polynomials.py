@@ -10,8 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from stochproc._checks import Floats
-from stochproc._jit import indices, inlined, multiply_add
+from stochproc.compiled.jit import indices, inlined, multiply_add
+from stochproc.support.arrays import Floats
 
 N_COEFFICIENTS = 6
 

@@ -14,7 +14,7 @@ from stochproc.processes.diffusion import Diffusion
 from stochproc.transforms import cells
 from stochproc.transforms.ends import Behaviour
 from stochproc.transforms.lamperti import chart_for
-from stochproc.transforms.locale import Locale
+from stochproc.transforms.scope import Scope
 from stochproc.transforms.tabulation.atlas import Atlas
 from tests import models
 from tests.models import POSITIVE, Formulas
@@ -24,28 +24,28 @@ CENTURY = 100 * models.EnergyBalance.year
 
 
 @pytest.mark.parametrize(
-    ("process", "locale", "low", "high"),
+    ("process", "scope", "low", "high"),
     [
-        (models.Morse(), Locale((1,), upper=2), 0, 2),
-        (models.ScalarMorse(), Locale((0,), upper=3), -5, 3),
-        (models.LocalVolatility(), Locale((100,), 80, 130, 1), 80, 130),
-        (models.LocalVolatility(unit=1e-9), Locale((1e-7,), horizon=1), 5.1e-8, 1.6e-7),
-        (models.LocalVolatility(raises=True), Locale((100,), 80, 130, 1), 80, 130),
-        (models.LocalVolatility(raises=True), Locale((100,), horizon=1), 50.1, 169.9),
+        (models.Morse(), Scope((1,), upper=2), 0, 2),
+        (models.ScalarMorse(), Scope((0,), upper=3), -5, 3),
+        (models.LocalVolatility(), Scope((100,), 80, 130, 1), 80, 130),
+        (models.LocalVolatility(unit=1e-9), Scope((1e-7,), horizon=1), 5.1e-8, 1.6e-7),
+        (models.LocalVolatility(raises=True), Scope((100,), 80, 130, 1), 80, 130),
+        (models.LocalVolatility(raises=True), Scope((100,), horizon=1), 50.1, 169.9),
         (models.LocalVolatility(raises=True), None, 50.1, 169.9),
-        (models.KinkOnLevel(), Locale((1,), lower=0, horizon=2), 1e-3, 9),
-        (models.EnergyBalance(), Locale((289,), horizon=CENTURY), 100, 400),
-        (models.SpikingNeuron(), Locale((-60,), upper=0), -90, 0),
-        (Formulas("0.1 * x", "0.4 * x"), Locale((1,), horizon=1), 1e-3, 50),
-        (Formulas("2 - x", "sqrt(x - 1)"), Locale((2,), horizon=1), 1.01, 9),
-        (Formulas("-x", "exp(x - 1e4)"), Locale((1e4,), horizon=1), 1e4 - 3, 1e4 + 3),
-        (Formulas("1", "2 + sin(x)", POSITIVE), Locale((1e6,), horizon=1), 1e6 - 9, 1e6 + 9),
-        (Formulas("1", "1e-9 + exp(-(x - 40)**2)", POSITIVE), Locale((40,), horizon=1), 38, 42),
-        (Formulas("arcsin(x - 1e4)", "1"), Locale((1e4,), horizon=1), 1e4 - 0.9, 1e4 + 0.9),
+        (models.KinkOnLevel(), Scope((1,), lower=0, horizon=2), 1e-3, 9),
+        (models.EnergyBalance(), Scope((289,), horizon=CENTURY), 100, 400),
+        (models.SpikingNeuron(), Scope((-60,), upper=0), -90, 0),
+        (Formulas("0.1 * x", "0.4 * x"), Scope((1,), horizon=1), 1e-3, 50),
+        (Formulas("2 - x", "sqrt(x - 1)"), Scope((2,), horizon=1), 1.01, 9),
+        (Formulas("-x", "exp(x - 1e4)"), Scope((1e4,), horizon=1), 1e4 - 3, 1e4 + 3),
+        (Formulas("1", "2 + sin(x)", POSITIVE), Scope((1e6,), horizon=1), 1e6 - 9, 1e6 + 9),
+        (Formulas("1", "1e-9 + exp(-(x - 40)**2)", POSITIVE), Scope((40,), horizon=1), 38, 42),
+        (Formulas("arcsin(x - 1e4)", "1"), Scope((1e4,), horizon=1), 1e4 - 0.9, 1e4 + 0.9),
     ],
 )
-def test_what_no_path_meets_does_not_matter(process, locale, low, high):
-    chart = pickle.loads(pickle.dumps(chart_for(process, locale=locale)))
+def test_what_no_path_meets_does_not_matter(process, scope, low, high):
+    chart = pickle.loads(pickle.dumps(chart_for(process, scope=scope)))
     x, step = np.linspace(low, high, 41), 2.0 ** math.floor(math.log2((high - low) * 1e-6))
     z = chart.forward(x)
     chart.cover(z[0], z[-1])
@@ -68,7 +68,7 @@ def test_nothing_is_sampled_beyond_a_level():
         seen.extend(np.ravel(x))
         return 1 + x * x
 
-    chart = chart_for(Diffusion(drift=watched, diffusion=watched), None, Locale((3,), 2, 5))
+    chart = chart_for(Diffusion(drift=watched, diffusion=watched), None, Scope((3,), 2, 5))
     chart.cover(-1e3, 1e3)
     assert min(seen) >= 2 and max(seen) <= 5
     assert chart.inverse(chart.forward([2, 5])).tolist() == pytest.approx([2, 5], rel=1e-14)
@@ -99,7 +99,7 @@ def refuses(x):
 def test_a_defect_is_marked_and_raised_only_on_arrival(process, place, words):
     start = min(place - 30, 0) if words == "explodes" and place < 0 else 0
     start += getattr(process, "shift", 0)
-    chart = chart_for(process, locale=Locale((start,), horizon=1.0))
+    chart = chart_for(process, scope=Scope((start,), horizon=1.0))
     z = chart.forward(start)
     chart.grow(z, z + 5000)
     edges, rows = chart.model.edges, chart.model.rows
@@ -119,15 +119,15 @@ def test_a_defect_is_marked_and_raised_only_on_arrival(process, place, words):
 def test_no_table_leads_across_a_pole_or_a_zero(drift, diffusion, scale, shift, place):
     formulas = (f.replace("y", f"(x - {place})") for f in (drift, diffusion))
     process = models.Rescaled(Formulas(*formulas), scale, shift)
-    chart = chart_for(process, None, Locale((process.state(0.7),), horizon=1.0))
+    chart = chart_for(process, None, Scope((process.state(0.7),), horizon=1.0))
     with pytest.raises(ValueError, match=r"finite|> 0|cusp|outside the domain"):
         chart.cover(*chart.forward(process.state(np.array([-2, 0.7]))))
 
 
 def test_an_undeclared_end_at_zero_matters_only_if_it_can_be_reached():
-    locale = Locale((1.0,), horizon=1.0)
-    assert chart_for(Formulas("1 - x", "sqrt(x)"), None, locale).ends[0].problem == ""
-    end = chart_for(Formulas("0.1 - x", "sqrt(x)"), None, locale).ends[0]
+    scope = Scope((1.0,), horizon=1.0)
+    assert chart_for(Formulas("1 - x", "sqrt(x)"), None, scope).ends[0].problem == ""
+    end = chart_for(Formulas("0.1 - x", "sqrt(x)"), None, scope).ends[0]
     assert (end.x, end.behaviour) == (0, Behaviour.UNDECIDED)
     assert "a domain that ends at that zero" in end.problem
 
@@ -135,7 +135,7 @@ def test_an_undeclared_end_at_zero_matters_only_if_it_can_be_reached():
 @pytest.mark.parametrize("levels", [(1e-300, 1 - 1e-16), (1e-40, 0.7), (-1.0, 1e300)])
 def test_a_level_may_be_all_but_on_an_end(levels):
     with np.errstate(all="raise"):
-        chart = chart_for(models.BareJacobi(), None, Locale((1e-300, 0.5), *levels))
+        chart = chart_for(models.BareJacobi(), None, Scope((1e-300, 0.5), *levels))
     x = np.clip(levels, 0, 1)
     angle = 2 * np.arctan2(np.sqrt(x), np.sqrt(1 - x))
     assert np.diff(chart.forward(x)) == pytest.approx(np.diff(angle) / 0.8, rel=1e-12)
@@ -164,7 +164,7 @@ def test_check_process_says_where_each_defect_lies():
 def test_cells_do_not_depend_on_the_starts(process):
     tables = []
     for starts in ((0.3,), (0.011, 0.3, 0.97), (0.77,)):
-        atlas = Atlas(process, locale=Locale(starts, horizon=1.0))
+        atlas = Atlas(process, scope=Scope(starts, horizon=1.0))
         low, high = atlas.forward([0.001, 0.999])
         atlas.cover(low, high)
         tables.append({k: row for k, row in filled(atlas).items() if k[1] > low and k[0] < high})
@@ -172,9 +172,9 @@ def test_cells_do_not_depend_on_the_starts(process):
 
 
 def test_the_map_does_not_depend_on_the_drift():
-    x, locale = np.linspace(1.1, 9, 50), Locale((2.0,), horizon=1.0)
+    x, scope = np.linspace(1.1, 9, 50), Scope((2.0,), horizon=1.0)
     one, other = (
-        chart_for(Formulas(drift, "sqrt(x - 1) + abs(x - 3)"), None, locale).forward(x)
+        chart_for(Formulas(drift, "sqrt(x - 1) + abs(x - 3)"), None, scope).forward(x)
         for drift in ("0", "sign(x - 2.5) + log(x - 1.5)")
     )
     assert np.array_equal(one, other)
@@ -182,7 +182,7 @@ def test_the_map_does_not_depend_on_the_drift():
 
 def test_nearby_starts_share_a_chart():
     process = models.DoubleWell()
-    first, second = (chart_for(process, None, Locale((x,), horizon=1.0)) for x in (0.5, 0.501))
+    first, second = (chart_for(process, None, Scope((x,), horizon=1.0)) for x in (0.5, 0.501))
     assert first is second
 
 
@@ -206,7 +206,7 @@ def test_the_table_does_not_depend_on_units_or_origin(units, places, jitter, dom
         *units,
     )
     upper = process.state(2.5) if math.isinf(horizon) else math.inf
-    chart = chart_for(process, None, Locale((process.state(0.1),), upper=upper, horizon=horizon))
+    chart = chart_for(process, None, Scope((process.state(0.1),), upper=upper, horizon=horizon))
     y = np.append(np.linspace(-2, 2, 50) + 1e-4, spike + np.linspace(-0.006, 0.006, 9))
     z = chart.forward(process.state(y))
     chart.cover(z.min(), z.max())

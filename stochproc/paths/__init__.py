@@ -1,0 +1,1 @@
+"""Stored paths: their knots, and reading them at any time."""

@@ -1,0 +1,1 @@
+"""What every layer uses: checks on arguments, and names for arrays."""
