@@ -109,7 +109,7 @@ class _Trip:
             is_over = leg.is_over(batch.time, batch.z)
             if stopped is not None:
                 is_over |= stopped != 0
-            n_idle = 0 if some(block.count) or some(is_over) else n_idle + 1
+            n_idle = 0 if block.count.any() or some(is_over) else n_idle + 1
             require(stepper, n_idle < _MOST_IDLE, "a path that did not advance")
             n_taken += block.count
             if n_taken.max() > job.max_steps:
@@ -152,7 +152,7 @@ def finish_leg(
     """Note in `run` how some paths left a leg, and return those that go on to the next."""
     chosen = slice(None) if len(rows) == run.n_paths else rows
     side = stopped + (z >= leg.unit_levels[1]) - (z <= leg.unit_levels[0])
-    bounds = (z - error, z + error) if some(error) else (z, z)
+    bounds = (z - error, z + error) if some(error != 0) else (z, z)
     final = np.array(run.enclose(leg, z, *bounds, chosen)[: len(run.final)])
     if len(met := stopped.nonzero()[0]):
         levels = np.where(stopped < 0, *leg.period.levels(leg.elapsed(time)))

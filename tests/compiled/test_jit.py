@@ -34,7 +34,7 @@ def output(script, folder=None):
 def test_an_edit_to_a_function_inlined_from_another_file_takes_effect(tmp_path):
     package, ignore = tmp_path / "stochproc", shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(sp.__file__).parent, package, ignore=ignore)
-    before, inlined = output(DRAW, tmp_path), package / "streams.py"
+    before, inlined = output(DRAW, tmp_path), package / "compiled" / "streams.py"
     inlined.write_text(inlined.read_text().replace("_rotate(s0 + s3, 23)", "_rotate(s0 + s3, 61)"))
     assert output(DRAW, tmp_path) != before
 
