@@ -30,6 +30,7 @@ from stochproc.processes.builtin import (
     OrnsteinUhlenbeck,
 )
 from stochproc.processes.diffusion import Diffusion
+from stochproc.processes.per_path import PerPath
 from stochproc.processes.piecewise import Piecewise
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.estimate import Estimate
@@ -79,6 +80,7 @@ __all__ = [
     "Passages",
     "Path",
     "Paths",
+    "PerPath",
     "Piecewise",
     "Process",
     "ProcessReport",

@@ -1,4 +1,7 @@
-"""The built-in diffusions. Each parameter is a number or a function of time."""
+"""The built-in diffusions.
+
+Each parameter is a number, an array with an entry for each path, or a function of time.
+"""
 
 import math
 from typing import Any, final
@@ -17,7 +20,8 @@ from stochproc.processes.parameters import (
     varying,
     within_limits,
 )
-from stochproc.support.arrays import Floats
+from stochproc.processes.per_path import at_row
+from stochproc.support.arrays import Floats, Mask, every, some
 from stochproc.support.checks import real
 
 
@@ -112,22 +116,31 @@ class CIR(Parametric):
     domain = (0.0, math.inf)
 
     def __attrs_post_init__(self) -> None:
-        if not (callable(self.kappa) or callable(self.theta)) and self.kappa * self.theta < 0:
+        super().__attrs_post_init__()
+        if callable(self.kappa) or callable(self.theta):
+            return
+        is_outward = np.less(self.kappa * self.theta, 0)
+        if some(is_outward):
+            row = int(np.argmax(is_outward))
             raise ValueError(
-                f"kappa is {self.kappa} and theta is {self.theta}, so the drift at zero would push "
+                f"kappa is {at_row(self.kappa, row)} and theta is {at_row(self.theta, row)}"
+                f"{f' in row {row}' if is_outward.ndim else ''}, so the drift at zero would push "
                 "the process below zero; pass values whose product is at least 0."
             )
 
     @property
-    def dimension(self) -> float:
+    def dimension(self) -> Parameter:
         """``4 kappa theta / sigma**2``, the dimension of the Bessel process it is near zero."""
         require_numbers(self, "has no single dimension", "build a CIR from the values at one time")
-        dimension: float = square_root_dimension(self.kappa, self.theta, self.sigma)
+        dimension = square_root_dimension(self.kappa, self.theta, self.sigma)
         # Parameters chosen to give 1 or 2 must not fall on the wrong side of it by rounding.
-        return next((d for d in (1.0, 2.0) if abs(dimension - d) < 1e-14), dimension)
+        if isinstance(dimension, float):
+            return next((d for d in (1.0, 2.0) if abs(dimension - d) < 1e-14), dimension)
+        nearest = np.where(dimension < 1.5, 1.0, 2.0)
+        return np.where(abs(dimension - nearest) < 1e-14, nearest, dimension)
 
     @property
-    def reaches_zero(self) -> bool:
+    def reaches_zero(self) -> bool | Mask:
         """Whether paths can reach zero, that is, whether Feller's condition fails."""
         return self.dimension < 2
 
@@ -195,7 +208,7 @@ class CEV(Parametric):
 
     @property
     def boundaries(self) -> tuple[str | None, str | None]:  # type: ignore[override]
-        return "absorbing" if callable(self.beta) or self.beta < 1 else None, None
+        return "absorbing" if callable(self.beta) or some(self.beta < 1) else None, None
 
     @follows_parameters
     def drift(self, x: Any, t: Any = None) -> Any:
@@ -229,7 +242,9 @@ class Jacobi(Parametric):
         # A table snaps a dimension within 1e-11 of 0 or 2, unless the end is to reflect. With a
         # margin of half that, rounding cannot set the two at odds.
         dimensions = (4 * self.kappa * gap / self.sigma**2 for gap in (self.theta, 1 - self.theta))
-        lower, upper = ("reflecting" if abs(d - 1) < 1 - 5e-12 else None for d in dimensions)
+        lower, upper = (
+            "reflecting" if np.all(abs(d - 1) < 1 - 5e-12) else None for d in dimensions
+        )
         return lower, upper
 
     @follows_parameters
@@ -264,10 +279,12 @@ def square_root_dimension(kappa: Any, theta: Any, sigma: Any) -> Any:
     return 4 * kappa * theta / sigma / sigma
 
 
-def _square_root_end(dimension: float) -> str | None:
-    if dimension >= 2:
-        return None
-    return "reflecting" if dimension > 0 else "absorbing"
+def _square_root_end(dimension: float | Floats) -> str | None:
+    """Return what zero does to the paths that reach it, or None if they differ or none does."""
+    is_reached, is_pushed = np.less(dimension, 2), np.greater(dimension, 0)
+    if not some(is_pushed):
+        return "absorbing"
+    return "reflecting" if some(is_reached) and every(is_pushed) else None
 
 
 def _checked(process: Process, x0: float, t: float) -> tuple[float, float]:

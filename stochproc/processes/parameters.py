@@ -1,4 +1,4 @@
-"""Parameters of the built-in processes, each a number or a function of time."""
+"""Parameters of the built-in processes, each a number, a column or a function of time."""
 
 import functools
 from collections.abc import Callable
@@ -8,23 +8,18 @@ import attrs
 import numpy as np
 
 from stochproc.processes.base import Process
+from stochproc.processes.per_path import column_field, columns, common_length, is_within
 from stochproc.support.arrays import Floats
-from stochproc.support.checks import real
 
 Parameter = Any
-"""A float, or a function of time that returns one."""
+"""A float, an array with one for each path, or a function of time that returns one."""
 
-_COMPARISONS = {"above": np.greater, "at_least": np.greater_equal, "at_most": np.less_equal}
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def parameter(name: str, default: Any = attrs.NOTHING, **limits: Any) -> Any:
-    """Declare a field that holds a function of time, or a number within the limits of `real`."""
-
-    def convert(value: Parameter) -> Parameter:
-        return value if callable(value) else real(name, value, **limits)
-
-    return attrs.field(default=default, converter=convert, metadata={"limits": limits})
+    """Declare a field that holds a function of time, or numbers within the limits of `real`."""
+    return column_field(name, default, or_function=True, **limits)
 
 
 def follows_parameters(method: _Method) -> _Method:
@@ -35,6 +30,9 @@ def follows_parameters(method: _Method) -> _Method:
 
 class Parametric(Process):
     """A process whose fields are declared with `parameter`."""
+
+    def __attrs_post_init__(self) -> None:
+        common_length(columns("process", self))
 
 
 @functools.lru_cache(maxsize=64)
@@ -56,8 +54,7 @@ def within_limits(process: Process, values: dict[str, Floats]) -> Any:
     """Whether each of some sets of parameters is finite, and within the declared limits."""
     kind: type = type(process)
     tests = [np.isfinite(column) for column in values.values()]
-    for name, limits in limits_of(kind).items():
-        tests += [_COMPARISONS[word](values[name], limit) for word, limit in limits.items()]
+    tests += [is_within(values[name], limits) for name, limits in limits_of(kind).items()]
     return np.all(tests, axis=0)
 
 
