@@ -9,10 +9,12 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import Any
 
+import attrs
+
 from stochproc.running.job import Job
 from stochproc.running.loop import run_paths
 from stochproc.running.options import Request
-from stochproc.running.parcels import Parcel, packed
+from stochproc.running.pickling import ByValue, by_value
 from stochproc.running.progress import Bar, Monitor, Stopped, held_lease
 from stochproc.support.arrays import Floats
 
@@ -48,7 +50,7 @@ def share_out(
     n_threads = min(request.workers, n_paths) if cost * n_paths > _NOT_WORTH_THREADS else 1
     bar = shared_bar or Bar(n_paths, request.progress)
     size = math.ceil(_task_size(job, request, cost, n_threads) / grain) * grain
-    tasks = _tasks(packed(job, request.executor), request, size, bar)
+    tasks = _tasks(by_value(job, request.executor, _arguments(job)), request, size, bar)
     with contextlib.ExitStack() as stack:
         executor, window = request.executor, max(_TASKS_SENT, 2 * request.workers)
         if executor is not None:
@@ -64,6 +66,15 @@ def share_out(
         else:
             _gather(executor, window, work, tasks, collect, bar)
         bar.draw(n_paths)
+
+
+def _arguments(job: Job) -> dict[str, object]:
+    """Return what the user passed, by name."""
+    kit, span = job.itinerary.kit, job.itinerary.span
+    parts: dict[str, object] = {"process": kit.process, "lower": span.lower, "upper": span.upper}
+    for holder in (kit, job.goal):
+        parts |= attrs.asdict(holder, recurse=False) if attrs.has(type(holder)) else {}  # type: ignore[arg-type]
+    return parts
 
 
 def path_cost(job: Job) -> float:
@@ -87,7 +98,9 @@ def _task_size(job: Job, request: Request, cost: float, n_threads: int) -> int:
     return math.ceil(n_paths / n_rounds / n_threads)
 
 
-def _tasks(job: Job | Parcel, request: Request, size: int, bar: Bar) -> Iterator[tuple[int, Any]]:
+def _tasks(
+    job: Job | ByValue[Job], request: Request, size: int, bar: Bar
+) -> Iterator[tuple[int, Any]]:
     for first in range(0, request.n_paths, size):
         n_paths = min(size, request.n_paths - first)
         x0 = request.x0[first : first + n_paths] if request.x0.ndim else request.x0
@@ -97,8 +110,8 @@ def _tasks(job: Job | Parcel, request: Request, size: int, bar: Bar) -> Iterator
 def _attempt(work: Work, job: Any, *arguments: Any) -> Any:
     """Run a task, or give None if it was told to stop, which is no error for a worker's log."""
     try:
-        if isinstance(job, Parcel):  # Stored paths bring the process back with them.
-            return Parcel(work(job.content, *arguments))
+        if isinstance(job, ByValue):  # Stored paths bring the process back with them.
+            return ByValue(work(job.content, *arguments))
         return work(job, *arguments)
     except Stopped:
         return None
@@ -140,7 +153,7 @@ def _gather(
                     bar.lease = None
                     send(first, arguments)
                 else:
-                    collect(first, result.content if isinstance(result, Parcel) else result)
+                    collect(first, result.content if isinstance(result, ByValue) else result)
                     n_returned += arguments[3]
             bar.draw(n_returned)
     finally:
