@@ -3,6 +3,7 @@
 The names listed in ``__all__`` are the public interface. The submodules are not part of it.
 """
 
+from stochproc.approximation.piecewise import Piecewise
 from stochproc.calls import expect, first_passage, measure, sample, simulate
 from stochproc.diagnosis import ProcessReport, check_process
 from stochproc.functionals.base import Functional, Needs
@@ -31,7 +32,6 @@ from stochproc.processes.builtin import (
 )
 from stochproc.processes.diffusion import Diffusion
 from stochproc.processes.per_path import PerPath
-from stochproc.processes.piecewise import Piecewise
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.estimate import Estimate
 from stochproc.results.passages import Passages

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from stochproc.processes.base import Process
-from stochproc.processes.signatures import depends_on_time
+from stochproc.processes.parameters import depends_on_time
 from stochproc.running.itinerary import Itinerary
 from stochproc.running.kit import kit_of
 from stochproc.running.options import Span, check_starts

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
-from stochproc.processes.signatures import takes_time, with_time
+from stochproc.approximation.functions import UserFunction
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.intervals import Bounds
 from stochproc.results.operands import numpy_broadcasting
@@ -38,7 +38,8 @@ class Integrand:
     @classmethod
     def of(cls, given: Callable[..., Any], name: str) -> "Integrand":
         """Wrap a function. Messages call it `name`."""
-        return cls(name, given, with_time(given, name), takes_time(given, name))
+        wrapped = UserFunction.of_state(given, name)
+        return cls(name, given, wrapped.function, wrapped.reads_time)
 
     def __repr__(self) -> str:
         return shown(self.given)

@@ -1,15 +1,16 @@
 """A process from two functions."""
 
 import math
-from collections.abc import Callable
 from typing import Any, final
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
+from stochproc.approximation.piecewise import checked_breaks
+from stochproc.approximation.signatures import Formula, takes_time, warn_of_lone_time
 from stochproc.processes.base import Process
-from stochproc.processes.piecewise import checked_breaks
-from stochproc.processes.signatures import takes_time
+from stochproc.support.arrays import Floats
 from stochproc.support.checks import real
 
 
@@ -17,25 +18,26 @@ from stochproc.support.checks import real
 class _Constant:
     value: float
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: ArrayLike) -> Floats:
         return self.value + np.zeros_like(x, dtype=float)
 
     def __repr__(self) -> str:
         return repr(self.value)
 
 
-def _coefficient(name: str, value: Any, **limits: Any) -> Callable[..., Any]:
+def _coefficient(name: str, value: float | Formula, above: float | None = None) -> Formula:
     if not callable(value):
-        return _Constant(real(name, value, **limits))
+        return _Constant(real(name, value, above=above))
     takes_time(value, name)  # A signature that cannot be read is refused here, not in a run.
-    return value  # type: ignore[no-any-return]
+    warn_of_lone_time(value, name)
+    return value
 
 
-def _checked_drift(value: Any) -> Any:
+def _checked_drift(value: float | Formula) -> Formula:
     return _coefficient("drift", value)
 
 
-def _checked_diffusion(value: Any) -> Any:
+def _checked_diffusion(value: float | Formula) -> Formula:
     return _coefficient("diffusion", value, above=0)
 
 
@@ -44,7 +46,7 @@ def _as_tuple(value: Any) -> Any:
 
 
 @final
-@attrs.frozen(kw_only=True)
+@attrs.frozen
 class Diffusion(Process):
     """The process ``dX = drift dt + diffusion dW``, from two functions or numbers.
 
@@ -72,10 +74,12 @@ class Diffusion(Process):
     >>> neuron = sp.Diffusion(drift=lambda x, t: 0.8 + 0.5 * np.sin(t) - x, diffusion=0.3)
     """
 
-    drift: Any = attrs.field(converter=_checked_drift)
-    diffusion: Any = attrs.field(converter=_checked_diffusion)
-    domain: tuple[float, float] = attrs.field(default=(-math.inf, math.inf), converter=_as_tuple)
-    boundaries: tuple[str | None, str | None] = attrs.field(
-        default=(None, None), converter=_as_tuple
+    drift: Formula = attrs.field(converter=_checked_drift)
+    diffusion: Formula = attrs.field(converter=_checked_diffusion)
+    domain: tuple[float, float] = attrs.field(
+        default=(-math.inf, math.inf), converter=_as_tuple, kw_only=True
     )
-    breaks: tuple[float, ...] = attrs.field(default=(), converter=checked_breaks)
+    boundaries: tuple[str | None, str | None] = attrs.field(
+        default=(None, None), converter=_as_tuple, kw_only=True
+    )
+    breaks: tuple[float, ...] = attrs.field(default=(), converter=checked_breaks, kw_only=True)

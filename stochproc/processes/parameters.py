@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from stochproc.processes.base import Process
+from stochproc.approximation.signatures import takes_time
+from stochproc.processes.base import Process, name_of
 from stochproc.processes.per_path import column_field, columns, common_length, is_within
 from stochproc.support.arrays import Floats
 
@@ -24,7 +25,7 @@ def parameter(name: str, default: Any = attrs.NOTHING, **limits: Any) -> Any:
 
 def follows_parameters(method: _Method) -> _Method:
     """Mark a coefficient that reads its `t` only if a parameter is a function of time."""
-    method.follows_parameters = True  # type: ignore[attr-defined]
+    method.reads_time_if = varying  # type: ignore[attr-defined]
     return method
 
 
@@ -48,6 +49,16 @@ def varying(process: Process) -> dict[str, Callable[[Any], Any]]:
     return {
         name: value for name in limits_of(kind) if callable(value := getattr(process, name, None))
     }
+
+
+def depends_on_time(process: Process) -> bool:
+    """Whether a parameter of the process is a function, or a coefficient takes the time."""
+    if varying(process):
+        return True
+    name = name_of(process)
+    # Both are asked, so that a fault in either signature is reported.
+    drift = takes_time(process.drift, f"{name}.drift")
+    return takes_time(process.diffusion, f"{name}.diffusion") or drift
 
 
 def within_limits(process: Process, values: dict[str, Floats]) -> Any:

@@ -10,20 +10,20 @@ from typing import Any
 import attrs
 import numpy as np
 
+from stochproc.approximation.functions import UserFunction
+from stochproc.approximation.piecewise import Piecewise
 from stochproc.compiled.jit import NEXT, indices, kernel
 from stochproc.functionals.block import UnitBlock
 from stochproc.functionals.integral import Integral
 from stochproc.functionals.integrand import Integrand, IntegrandError
 from stochproc.functionals.run import UnitRun
 from stochproc.functionals.tally import Tally
-from stochproc.processes.piecewise import Piecewise
 from stochproc.results.intervals import Bounds
 from stochproc.running.job import Consumer
 from stochproc.steppers.batch import Batch
 from stochproc.steppers.live import live
 from stochproc.support.arrays import Floats, Indices
 from stochproc.support.checks import real, shown
-from stochproc.timing.sampling import Sampler, of_state_and_time
 from stochproc.transforms.ends import Behaviour
 
 _NAME = "The discount rate"
@@ -55,7 +55,7 @@ def discount_of(rate: Any, is_exact: bool) -> Discount | None:
         return Known(np.array(rate.breaks, float), np.array(rate.values, float))
     if callable(rate):
         if is_exact:
-            return Marked(of_state_and_time(rate, _NAME))
+            return Marked(UserFunction.of_state(rate, _NAME))
         return Bracketed(Integral(Integrand.of(rate, _NAME)))
     try:
         return Known(np.empty(0), np.array([real("discount", rate)]))
@@ -143,7 +143,7 @@ class Marked(Discount):
     due, and may place its knots by that.
     """
 
-    rate: Sampler
+    rate: UserFunction
 
     def consumer(self, run: UnitRun, first_path: int) -> "Marking":
         totals = np.zeros((run.n_paths, HELD + 1))
@@ -158,7 +158,7 @@ class Marked(Discount):
 class Marking(Consumer):
     """Builds the weights of a batch from its marks."""
 
-    rate: Sampler
+    rate: UserFunction
     run: UnitRun
     first_path: int
     totals: Floats

@@ -10,7 +10,7 @@ from stochproc.passage.bessel import BesselHitting
 from stochproc.passage.brownian import BrownianExit
 from stochproc.passage.table import TabulatedLaw, check_role, tabulate
 from stochproc.processes.base import Process
-from stochproc.processes.signatures import depends_on_time
+from stochproc.processes.parameters import depends_on_time
 from stochproc.running.options import Span
 from stochproc.steppers.band import Band, BandLaws, BandSampler
 from stochproc.steppers.base import Stepper

@@ -7,19 +7,18 @@ from typing import Any
 import attrs
 import numpy as np
 
+from stochproc.approximation.functions import UserFunction
+from stochproc.approximation.piecewise import Piecewise, checked_breaks
 from stochproc.processes.base import Process, name_of
 from stochproc.processes.builtin import admits, is_built_in
-from stochproc.processes.parameters import limits_of, varying
-from stochproc.processes.piecewise import Piecewise, checked_breaks
-from stochproc.processes.signatures import depends_on_time
+from stochproc.processes.parameters import depends_on_time, limits_of, varying
 from stochproc.support.arrays import Floats
 from stochproc.timing.fitting import Mask
-from stochproc.timing.sampling import Sampler
 from stochproc.transforms.ends import SIDE_NAMES
 from stochproc.transforms.tabulation.sampling import checked_domain
 
 Level = float | Callable[[Any], Any]
-Probes = tuple[tuple[Sampler, Floats, Floats], ...]
+Probes = tuple[tuple[UserFunction, Floats, Floats], ...]
 """Coefficients, each with the states at which it is watched and a lift to add at each."""
 
 
@@ -31,17 +30,19 @@ class Inputs:
         self.process, self.domain = process, checked_domain(process)
         self.is_process_timed = depends_on_time(process)
         self.is_typed = self.is_process_timed and not is_built_in(process)
-        self.drift = Sampler.of_state(process.drift, f"{name}.drift")
-        self.diffusion = Sampler.of_state(process.diffusion, f"{name}.diffusion")
+        self.drift = UserFunction.of_state(process.drift, f"{name}.drift", warns=False)
+        self.diffusion = UserFunction.of_state(process.diffusion, f"{name}.diffusion", warns=False)
         parameters = varying(process)
-        self._parameters = {k: Sampler.of_time(f, f"{name}.{k}") for k, f in parameters.items()}
+        self._parameters = {
+            k: UserFunction.of_time(f, f"{name}.{k}") for k, f in parameters.items()
+        }
         self._levels = [
-            Sampler.of_time(level, side) if callable(level) else level
+            UserFunction.of_time(level, side) if callable(level) else level
             for side, level in zip(SIDE_NAMES, (lower, upper), strict=True)
         ]
         typed = (self.drift, self.diffusion) if self.is_typed else ()
         named = [*self._parameters.values(), *typed, *self._levels]
-        self.names = tuple(f.name for f in named if isinstance(f, Sampler) and f.reads_time)
+        self.names = tuple(f.name for f in named if isinstance(f, UserFunction) and f.reads_time)
         functions = [*parameters.values(), *filter(callable, (lower, upper))]
         listed = [f.breaks for f in functions if isinstance(f, Piecewise)]
         self.is_stepwise = len(listed) == len(functions) and not self.is_typed
@@ -54,7 +55,9 @@ class Inputs:
         """Return a column for each level."""
         return np.column_stack(
             [
-                level.along(times) if isinstance(level, Sampler) else np.full(len(times), level)
+                level.along(times)
+                if isinstance(level, UserFunction)
+                else np.full(len(times), level)
                 for level in self._levels
             ]
         )
@@ -107,7 +110,7 @@ class Inputs:
     def check_levels(self, start: float, time: float) -> None:
         """Raise if a level has no value at a `time` that stands for those just after `start`."""
         for level in self._levels:
-            if isinstance(level, Sampler) and np.isnan(level.along(np.array([time]))[0]):
+            if isinstance(level, UserFunction) and np.isnan(level.along(np.array([time]))[0]):
                 raise ValueError(
                     f"{level.describe(0.0, time, start)}; make it a function of the time alone "
                     "that returns a number at every time that paths reach, or an infinity for no "
@@ -140,6 +143,6 @@ class Inputs:
                     f"make it return a {kind} number {fix}."
                 )
 
-    def _usable(self, coefficient: Sampler, x: Floats, times: Floats) -> Floats:
+    def _usable(self, coefficient: UserFunction, x: Floats, times: Floats) -> Floats:
         values = coefficient.grid(x, times)
         return np.where(values > 0, values, np.nan) if coefficient is self.diffusion else values

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stochproc.approximation.functions import UserFunction
 from stochproc.support.arrays import Floats
 from stochproc.timing.fitting import Mask
-from stochproc.timing.sampling import Sampler
 from stochproc.transforms.scope import Scope
 
 # A state costs about minus the logarithm of the chance that a path gets there.
@@ -25,7 +25,7 @@ class Reach(NamedTuple):
     """The length of time that this allows for."""
 
 
-def reach_of(drift: Sampler, diffusion: Sampler, scope: Scope, times: Floats) -> Reach:
+def reach_of(drift: UserFunction, diffusion: UserFunction, scope: Scope, times: Floats) -> Reach:
     """Estimate where paths go, if the coefficients are as favourable as at any of the times.
 
     The levels of `scope` must lie in the closed domain. A poor estimate costs no accuracy, since
@@ -47,8 +47,8 @@ def reach_of(drift: Sampler, diffusion: Sampler, scope: Scope, times: Floats) ->
 
 
 def _one_way(
-    drift: Sampler,
-    diffusion: Sampler,
+    drift: UserFunction,
+    diffusion: UserFunction,
     times: Floats,
     horizon: float,
     start: float,

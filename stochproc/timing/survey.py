@@ -6,12 +6,12 @@ import math
 import attrs
 import numpy as np
 
+from stochproc.approximation.functions import UserFunction
 from stochproc.support.arrays import Floats
 from stochproc.timing.breaks import is_instant, smooth_stretches
 from stochproc.timing.fitting import TOLERANCE, Unresolved, inside
 from stochproc.timing.inputs import Inputs, Probes
 from stochproc.timing.reach import Reach, reach_of
-from stochproc.timing.sampling import Sampler
 from stochproc.timing.slices import pivots
 from stochproc.transforms.scope import Scope
 
@@ -100,7 +100,7 @@ def _probes(inputs: Inputs, reach: Reach, start: float, stop: float) -> Probes:
 
 
 def _telling_states(
-    coefficient: Sampler, reach: Reach, times: Floats, many_times: Floats
+    coefficient: UserFunction, reach: Reach, times: Floats, many_times: Floats
 ) -> Floats:
     """Return a few states at which a coefficient shows each way in which it changes."""
     likely = reach.states[reach.is_likely]

@@ -6,7 +6,7 @@ import threading
 from typing import Any
 
 from stochproc.processes.base import Process, name_of
-from stochproc.processes.signatures import depends_on_time
+from stochproc.processes.parameters import depends_on_time
 from stochproc.timing.builder import Builder
 from stochproc.timing.inputs import Level
 from stochproc.timing.period import Period, keeps_of

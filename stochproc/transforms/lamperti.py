@@ -8,7 +8,7 @@ import attrs
 
 from stochproc.processes.base import Process, name_of
 from stochproc.processes.builtin import Jacobi
-from stochproc.processes.signatures import depends_on_time
+from stochproc.processes.parameters import depends_on_time
 from stochproc.support.checks import instance
 from stochproc.transforms.base import Transform
 from stochproc.transforms.chart import Chart, TableChart

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 import stochproc as sp
+from stochproc.approximation.signatures import with_time
+from stochproc.processes.parameters import depends_on_time
 from stochproc.processes.per_path import at_row, columns, common_length, distinct_rows, take
-from stochproc.processes.signatures import depends_on_time, with_time
 
 
 def leaky(x, v, leak):

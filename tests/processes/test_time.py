@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import stochproc as sp
+from stochproc.approximation.piecewise import Piecewise
+from stochproc.approximation.signatures import takes_time, with_time
 from stochproc.processes.diffusion import Diffusion
-from stochproc.processes.piecewise import Piecewise
-from stochproc.processes.signatures import depends_on_time, takes_time, with_time
+from stochproc.processes.parameters import depends_on_time
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.integrate import quad
 
-from stochproc.processes.signatures import with_time
+from stochproc.approximation.signatures import with_time
 from stochproc.timing.curves import FIRST_WEIGHT, evaluate
 from stochproc.timing.timeline import Timeline
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import stochproc as sp
+from stochproc.approximation.piecewise import Piecewise
 from stochproc.processes.diffusion import Diffusion
-from stochproc.processes.piecewise import Piecewise
 from stochproc.timing.timeline import describe
 from tests.timed_models import ROWS, model_of
 from tests.timing.rebuilding import assert_faithful, assert_levels, periods, stops, timeline

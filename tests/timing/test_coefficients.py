@@ -7,8 +7,8 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import stochproc as sp
+from stochproc.approximation.piecewise import Piecewise
 from stochproc.processes.diffusion import Diffusion
-from stochproc.processes.piecewise import Piecewise
 from stochproc.timing.curves import FIRST_WEIGHT, evaluate
 from stochproc.transforms.ends import Behaviour
 from tests.timed_models import ROWS, model_of

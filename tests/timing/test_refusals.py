@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import stochproc as sp
+from stochproc.approximation.piecewise import Piecewise
 from stochproc.processes.diffusion import Diffusion
-from stochproc.processes.piecewise import Piecewise
-from stochproc.timing.sampling import of_state_and_time
 from stochproc.transforms.ends import Behaviour
 from tests.timing.rebuilding import assert_faithful, periods, timeline
 
@@ -140,16 +139,3 @@ def test_a_transform_of_the_user_takes_a_moving_level_but_no_timed_process():
     assert timeline(sp.BrownianMotion(), upper=lambda t: 1 + t, transform=Identity()).is_timed
     with pytest.raises(ValueError, match="Leave out transform"):
         timeline(sp.BrownianMotion(mu=np.sin), transform=Identity())
-
-
-def test_a_rate_is_called_on_arrays_however_it_is_written():
-    x, t = np.linspace(1, 2, 12).reshape(3, 4), np.linspace(0, 3, 4)
-    for rate, wanted in [
-        (lambda t, r: r if t < 1.5 else math.exp(r), np.where(t < 1.5, x, np.exp(x))),
-        (lambda t: 2 * t, 2 * x),
-        (lambda x, t: np.max(x), x),
-        (Piecewise([1.5], [1, 2]), 1 + (t > 1.5) + 0 * x),
-    ]:
-        assert np.allclose(of_state_and_time(rate, "discount")(x, t), wanted, rtol=1e-15)
-    with pytest.raises(ValueError, match="discount is nan at x = 1 when t = 0"):
-        of_state_and_time(lambda x, t: np.log(t - x), "discount")(x, t)
