@@ -15,7 +15,7 @@ from stochproc.running.options import MAX_PASSAGE_STEPS, MAX_STEPS
 from stochproc.scheme import UniformScheme
 from stochproc.steppers.exact.stepper import ExactStepper
 from stochproc.support.arrays import Floats
-from stochproc.timing.timeline import Level
+from stochproc.timing.inputs import Level
 
 
 def _run(method: str, given: dict[str, Any]) -> Any:

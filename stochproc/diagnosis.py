@@ -10,7 +10,7 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc.processes.base import Process
+from stochproc.processes.base import Defect, Process
 from stochproc.processes.parameters import depends_on_time
 from stochproc.running.itinerary import Itinerary
 from stochproc.running.kit import kit_of
@@ -24,13 +24,13 @@ from stochproc.support.checks import instance, real, reals, shown
 from stochproc.timing.period import Period
 from stochproc.timing.timeline import Timeline, describe
 from stochproc.transforms.base import Transform
-from stochproc.transforms.chart import Chart, TableChart
+from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import SIDE_NAMES, End
 from stochproc.transforms.lamperti import Lamperti, checked_process
 from stochproc.transforms.tabulation.approach import anchor_of
-from stochproc.transforms.tabulation.errors import Defect
+from stochproc.transforms.tabulation.chart import TableChart
 
-_SURVEYED = {
+_NO_DEFECTS = {
     "finite": "drift and diffusion have a finite value",
     "positive diffusion": "the diffusion is above 0 inside the domain",
     "bounded slope": "neither coefficient has a cusp",
@@ -123,7 +123,7 @@ def check_process(
     held, chart, (lower, upper) = periods[0].process, periods[0].chart, periods[0].ends
     with _named(name, "finite"):
         for period in periods:
-            period.chart.survey(lower.x, upper.x)
+            _raise_defects(period.chart.defects(lower.x, upper.x))
     checks = {
         "signature": _WITH_TIME
         if timeline.is_timed
@@ -131,7 +131,7 @@ def check_process(
         **(describe(timeline) if timeline.is_timed else {}),
         "domain": f"from {lower.x:g} to {upper.x:g}",
         "repeatable": "the coefficients give the same values at each call",
-        **_SURVEYED,
+        **_NO_DEFECTS,
         "interfaces": _by_periods(periods, [_describe_interfaces(p.chart) for p in periods]),
     }
     for k, side in enumerate(SIDE_NAMES):
@@ -188,6 +188,14 @@ def _named(process_name: str, check: str) -> Iterator[None]:
     except ValueError as error:
         check = error.check if isinstance(error, Defect) else check
         raise ValueError(f'{process_name} fails the check "{check}". {error}') from None
+
+
+def _raise_defects(defects: list[Defect]) -> None:
+    texts = [str(defect) for defect in defects[:_MOST_NAMED]]
+    if len(defects) > _MOST_NAMED:
+        texts.append("there are more defects further out.")
+    if defects:
+        raise Defect(defects[0].check, "\nAlso: ".join(texts))
 
 
 def _extremes(process: Process, x0: Any) -> tuple[float, ...]:

@@ -34,7 +34,7 @@ from stochproc.steppers.band import Band, BandSampler
 from stochproc.steppers.base import Stepper
 from stochproc.support.arrays import Floats
 from stochproc.support.checks import instance, real
-from stochproc.timing.timeline import Level
+from stochproc.timing.inputs import Level
 from stochproc.transforms.base import Transform
 
 

@@ -55,6 +55,19 @@ class UserFunction:
         reads_time = takes_time(function, name)
         return cls(name, with_time(function, name), reads_state=True, reads_time=reads_time)
 
+    def settled(self, x: Floats, t: Floats, singly: Floats) -> "UserFunction":
+        """Settle whether it takes arrays, given its values at some points, one by one."""
+        has_value, takes_arrays = ~np.isnan(singly), False
+        with np.errstate(all="ignore"):
+            if len(x) and not has_value.any():
+                # A slip such as a misspelt name is best shown by its own traceback.
+                with contextlib.suppress(ArithmeticError, ValueError):
+                    self.numbers(self.function(float(x[0]), float(t[0])))
+            with contextlib.suppress(Exception):
+                values = self.on_arrays(x[has_value], t[has_value])
+                takes_arrays = len(values) > 1 and np.allclose(values, singly[has_value], 1e-9, 0)
+        return attrs.evolve(self, takes_arrays=takes_arrays)
+
     def pairs(self, x: Floats, t: Floats) -> Floats:
         """Return the values at two flat arrays of one length."""
         with np.errstate(all="ignore"):
@@ -64,7 +77,7 @@ class UserFunction:
             return self._one_by_one(x, t) if values is None else values
 
     def along(self, t: Floats) -> Floats:
-        """Return a function of time alone at some times."""
+        """Return a function of one variable at some points."""
         return self.pairs(t, t)
 
     def grid(self, x: Floats, t: Floats) -> Floats:

@@ -2,8 +2,27 @@
 
 import abc
 import math
+import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
+
+from stochproc.support.checks import shown
+
+Requirement = Literal[
+    "signature",
+    "domain",
+    "boundaries",
+    "repeatable",
+    "finite",
+    "positive diffusion",
+    "bounded slope",
+    "interfaces",
+    "explosion",
+    "transform",
+    "resolution",
+]
 
 
 class Process(abc.ABC):
@@ -68,3 +87,54 @@ class Snapshot(Process):
 def name_of(process: Process) -> str:
     """Return what messages call a process."""
     return process.name if isinstance(process, Snapshot) else type(process).__name__
+
+
+def checked_domain(process: Process) -> tuple[float, float]:
+    """Return the process's domain as two floats, if it is a proper interval."""
+    domain: Any = process.domain
+    if not (
+        _is_pair(domain)
+        and all(isinstance(end, numbers.Real) and not isinstance(end, bool) for end in domain)
+        and domain[0] < domain[1]
+    ):
+        raise Defect(
+            "domain",
+            f"{name_of(process)}.domain is {shown(domain)}; give a pair of numbers, the "
+            "lower end first, such as (0.0, math.inf).",
+        )
+    return float(domain[0]), float(domain[1])
+
+
+def checked_boundaries(process: Process) -> tuple[str | None, ...]:
+    """Return the process's boundaries as a tuple, if each is a known choice."""
+    boundaries = process.boundaries
+    if not (
+        _is_pair(boundaries) and all(b in (None, "reflecting", "absorbing") for b in boundaries)
+    ):
+        raise Defect(
+            "boundaries",
+            f"{name_of(process)}.boundaries is {shown(boundaries)}; give a pair, for the "
+            'lower and the upper end, each "reflecting", "absorbing" or None.',
+        )
+    return tuple(boundaries)
+
+
+def _is_pair(value: object) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.shape == (2,)
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
+class Defect(ValueError):
+    """A reason why a process cannot be simulated. `check` names the requirement that it fails.
+
+    ``"resolution"`` is no fault of the model: doubles, or a table of sensible size, give out
+    there. It matters only to a path that goes there.
+    """
+
+    def __init__(self, check: Requirement, message: str) -> None:
+        super().__init__(check, message)
+        self.check = check
+
+    def __str__(self) -> str:
+        return self.args[1]

@@ -9,7 +9,7 @@ from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
 from stochproc.passage.brownian import BrownianExit
 from stochproc.passage.table import TabulatedLaw, check_role, tabulate
-from stochproc.processes.base import Process
+from stochproc.processes.base import Defect, Process
 from stochproc.processes.parameters import depends_on_time
 from stochproc.running.options import Span
 from stochproc.steppers.band import Band, BandLaws, BandSampler
@@ -21,7 +21,6 @@ from stochproc.timing.timeline import Timeline
 from stochproc.transforms.base import Transform
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour
 from stochproc.transforms.lamperti import Lamperti, checked_process
-from stochproc.transforms.tabulation.errors import Defect
 
 # What fails these is a fault of one place, which no path may ever come to.
 _LOCAL_CHECKS = ("finite", "positive diffusion", "bounded slope", "interfaces", "resolution")

@@ -13,7 +13,7 @@ from stochproc.functionals.run import check_times
 from stochproc.running.memory import usable_bytes
 from stochproc.support.arrays import Floats
 from stochproc.support.checks import instance, real, reals, shown, whole
-from stochproc.timing.timeline import Level
+from stochproc.timing.inputs import Level
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import Behaviour
 

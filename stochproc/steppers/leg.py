@@ -11,8 +11,7 @@ from stochproc.passage.table import TabulatedLaw
 from stochproc.steppers.band import BandLaws
 from stochproc.steppers.batch import Course, Setup
 from stochproc.support.arrays import Floats
-from stochproc.timing.curves import FIRST_WEIGHT, evaluate
-from stochproc.timing.period import Period
+from stochproc.timing.period import FIRST_WEIGHT, Period
 from stochproc.transforms.chart import Chart
 
 
@@ -49,9 +48,9 @@ class Leg(Course):
         (z, time), period = np.broadcast_arrays(z, time), self.period
         if period.curves is None or not period.has_weights:
             return np.asarray(self.chart.drift(z))
-        terms = [table.drift(z) for table in period.slices]
+        terms: list[Floats | float] = [table.drift(z) for table in period.slices]
         terms = terms or [np.divide(1, z, out=np.zeros(z.shape), where=z != 0), -z, 1.0]
-        weights = (evaluate(period.curves, time, FIRST_WEIGHT + k) for k in range(len(terms)))
+        weights = (period.curves.at(time, FIRST_WEIGHT + k) for k in range(len(terms)))
         return np.asarray(sum(w * term for w, term in zip(weights, terms, strict=True)))
 
     def levels(self, time: Any) -> tuple[Floats, Floats]:

@@ -7,24 +7,26 @@ from typing import Any
 import attrs
 import numpy as np
 
+from stochproc.approximation.curves import N_TERMS, Curves, Unresolved, fit, inside
+from stochproc.approximation.stretches import is_instant
 from stochproc.processes.base import Process
 from stochproc.processes.builtin import is_built_in
 from stochproc.support.arrays import Floats
-from stochproc.timing.breaks import is_instant
-from stochproc.timing.clock import Clock, clock_from
-from stochproc.timing.closed_motion import closed_motion
-from stochproc.timing.curves import FIRST_WEIGHT, N_TERMS, Curves
-from stochproc.timing.fitting import Unresolved, fit, inside
+from stochproc.timing.coefficients import (
+    Coefficients,
+    Draft,
+    Shorten,
+    closed_coefficients,
+    is_constant,
+)
 from stochproc.timing.inputs import Inputs, Level
-from stochproc.timing.motion import Motion, Setting, Shorten, is_constant
-from stochproc.timing.period import Period, keeps_of
-from stochproc.timing.reach import Reach
-from stochproc.timing.survey import Outlook, first_window, reach_until, survey, unresolved
-from stochproc.timing.typed_motion import TypedMotions, holds
-from stochproc.transforms.base import Transform
+from stochproc.timing.period import FIRST_WEIGHT, Clock, Period, clock_from, keeps_of
+from stochproc.timing.reach import Reach, reach_until
+from stochproc.timing.survey import Outlook, first_window, survey, unresolved
+from stochproc.timing.typed import TypedCoefficients, holds
+from stochproc.transforms.base import Scope, Transform
 from stochproc.transforms.closed import closed_chart
 from stochproc.transforms.lamperti import chart_for
-from stochproc.transforms.scope import Scope
 
 # Beyond the age of the universe in any unit in use.
 _LONGEST_LIFE = 1e45
@@ -58,8 +60,8 @@ class Builder:
             t_end - t0,
         )
         self._outlook = Outlook(stretches=[], next_window=first_window(t0, t_end))
-        self._typed = TypedMotions(self.inputs)
-        self._still: dict[Process | None, tuple[Motion, Scope]] = {}
+        self._typed = TypedCoefficients(self.inputs)
+        self._constant: dict[Process | None, tuple[Coefficients, Scope]] = {}
         self._reach: tuple[float, Reach] | None = None
 
     def __copy__(self) -> "Builder":
@@ -148,7 +150,7 @@ class Builder:
             times = inside(np.concatenate([[start], within.ravel(), [stop]]), start, stop)
         levels = self.inputs.levels(times)
         moves = ~is_constant(levels[1:-1])
-        setting = Setting(
+        draft = Draft(
             start=start,
             stop=stop,
             smooth_since=float(stretch[0]),
@@ -156,27 +158,27 @@ class Builder:
             scope=self._scope_within(levels, moves),
             moves=moves,
         )
-        motion = self._motion(setting)
+        coefficients = self._coefficients(draft)
         clock = None
-        if (speed := motion.speed) is not None:
+        if (speed := coefficients.speed) is not None:
             clock = clock_from(
                 lambda e: speed(inside(start + e, start, stop)), edges - start, start
             )
-        has_curves = moves.any() or motion.weighting is not None
+        has_curves = moves.any() or coefficients.weighting is not None
         lower, upper = np.where(moves, np.nan, levels[len(levels) // 2]).tolist()
         return Period(
             start=start,
             stop=stop,
-            process=motion.process,
-            chart=motion.chart,
-            ends=motion.chart.ends,
+            process=coefficients.process,
+            chart=coefficients.chart,
+            ends=coefficients.chart.ends,
             keeps=keeps_of(self.inputs.process),
             lower=lower,
             upper=upper,
             clock=clock,
-            curves=self._curves(motion, clock, edges, moves) if has_curves else None,
-            slices=motion.slices,
-            check=motion.check,
+            curves=self._curves(coefficients, clock, edges, moves) if has_curves else None,
+            slices=coefficients.slices,
+            check=coefficients.check,
         )
 
     def _scope_within(self, levels: Floats, moves: Floats) -> Scope:
@@ -192,33 +194,40 @@ class Builder:
             self._scope.horizon,
         )
 
-    def _motion(self, setting: Setting) -> Motion:
-        inputs, scope = self.inputs, setting.scope
+    def _coefficients(self, draft: Draft) -> Coefficients:
+        inputs, scope = self.inputs, draft.scope
         if not inputs.is_process_timed:
-            return self._still_motion(None, inputs.process, scope)
+            return self._constant_coefficients(None, inputs.process, scope)
         if is_built_in(inputs.process):
-            snapshot = inputs.built_in_at(setting.middle)
-            if all(map(is_constant, inputs.parameters(setting.times).values())):
-                return self._still_motion(snapshot, snapshot, scope)
+            snapshot = inputs.built_in_at(draft.middle)
+            if all(map(is_constant, inputs.parameters(draft.times).values())):
+                return self._constant_coefficients(snapshot, snapshot, scope)
             if chart := closed_chart(snapshot):
-                return closed_motion(inputs, chart, setting)
-        reach = self._reach_until(setting.stop)
+                return closed_coefficients(inputs, chart, draft)
+        reach = self._reach_until(draft.stop)
         is_between = (scope.lower < reach.states) & (reach.states < scope.upper)
-        if setting.moves.any() or 4 * is_between.sum() < len(is_between):
-            reach = reach_until(inputs, scope, self._t0, setting.stop)
+        if draft.moves.any() or 4 * is_between.sum() < len(is_between):
+            reach = reach_until(inputs, scope, self._t0, draft.stop)
         else:
             reach = Reach(reach.states[is_between], reach.is_likely[is_between], reach.horizon)
-        return self._typed.motion(setting, reach)
+        return self._typed.coefficients(draft, reach)
 
-    def _still_motion(self, key: Process | None, process: Process, scope: Scope) -> Motion:
-        if key not in self._still or not holds(self._still[key][1], scope):
+    def _constant_coefficients(
+        self, key: Process | None, process: Process, scope: Scope
+    ) -> Coefficients:
+        if key not in self._constant or not holds(self._constant[key][1], scope):
             chart = chart_for(process, self._transform, scope)
-            self._still = {**self._still, key: (Motion(process=process, chart=chart), scope)}
-        return self._still[key][0]
+            self._constant = {
+                **self._constant,
+                key: (Coefficients(process=process, chart=chart), scope),
+            }
+        return self._constant[key][0]
 
-    def _curves(self, motion: Motion, clock: Clock | None, edges: Floats, moves: Floats) -> Curves:
+    def _curves(
+        self, coefficients: Coefficients, clock: Clock | None, edges: Floats, moves: Floats
+    ) -> Curves:
         """Fit the levels that move, and any weights, against unit time."""
-        start, stop, weighting = float(edges[0]), float(edges[-1]), motion.weighting
+        start, stop, weighting = float(edges[0]), float(edges[-1]), coefficients.weighting
 
         def signal(u: Floats) -> Floats:
             times = inside(start + (u if clock is None else clock.to_elapsed(u)), start, stop)
@@ -231,7 +240,7 @@ class Builder:
 
         elapsed = edges - start
         scales = np.append(np.zeros(FIRST_WEIGHT), () if weighting is None else weighting.scales)
-        (unit_edges, coefficients), is_rough = fit(
+        (unit_edges, terms), is_rough = fit(
             signal,
             elapsed if clock is None else clock.to_unit(elapsed),
             scales=scales,
@@ -242,15 +251,15 @@ class Builder:
         is_pole = is_rough & (widths < _NARROW_PIECE * unit_edges[-1])
         if is_pole.any():
             middles = signal((unit_edges[:-1] + widths / 2)[is_pole])[:, :FIRST_WEIGHT, None]
-            coefficients[is_pole, :FIRST_WEIGHT] = middles * np.eye(1, N_TERMS)
+            terms[is_pole, :FIRST_WEIGHT] = middles * np.eye(1, N_TERMS)
         if weighting is not None:
-            rows = np.concatenate(coefficients[:, FIRST_WEIGHT:].transpose(0, 2, 1))
-            weights = weighting.linear(rows).reshape(len(coefficients), N_TERMS, -1).swapaxes(1, 2)
+            rows = np.concatenate(terms[:, FIRST_WEIGHT:].transpose(0, 2, 1))
+            weights = weighting.linear(rows).reshape(len(terms), N_TERMS, -1).swapaxes(1, 2)
             weights[:, :, 0] += weighting.shift
             if is_pole[0] and np.abs(weights[0]).sum() * widths[0] > _NOT_INTEGRABLE:
                 raise ValueError(
                     f"{' or '.join(self.inputs.names)} has a pole at t = {start:.9g}, so the path "
                     "has no law beyond it. Keep the run clear of that time."
                 )
-            coefficients = np.concatenate([coefficients[:, :FIRST_WEIGHT], weights], axis=1)
-        return Curves(unit_edges, np.ascontiguousarray(coefficients))
+            terms = np.concatenate([terms[:, :FIRST_WEIGHT], weights], axis=1)
+        return Curves(unit_edges, np.ascontiguousarray(terms))

@@ -9,13 +9,11 @@ import numpy as np
 
 from stochproc.approximation.functions import UserFunction
 from stochproc.approximation.piecewise import Piecewise, checked_breaks
-from stochproc.processes.base import Process, name_of
+from stochproc.processes.base import Process, checked_domain, name_of
 from stochproc.processes.builtin import admits, is_built_in
 from stochproc.processes.parameters import depends_on_time, limits_of, varying
-from stochproc.support.arrays import Floats
-from stochproc.timing.fitting import Mask
+from stochproc.support.arrays import Floats, Mask
 from stochproc.transforms.ends import SIDE_NAMES
-from stochproc.transforms.tabulation.sampling import checked_domain
 
 Level = float | Callable[[Any], Any]
 Probes = tuple[tuple[UserFunction, Floats, Floats], ...]

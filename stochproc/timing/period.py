@@ -1,17 +1,91 @@
-"""A stretch of time in which the coefficients and the levels are smooth."""
+"""A stretch of time in which the coefficients and the levels are smooth, and its clock."""
 
 import math
 from collections.abc import Callable
 
 import attrs
 import numpy as np
+from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike
 
+from stochproc.approximation.curves import N_TERMS, Curves, Unresolved, curves_through, fit
+from stochproc.approximation.polynomials import EPSILON
 from stochproc.processes.base import Process
 from stochproc.support.arrays import Floats
-from stochproc.timing.clock import Clock
-from stochproc.timing.curves import FIRST_WEIGHT, LOWER, UPPER, Curves, evaluate
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import End
+
+# Tighter than for other curves, as every knot's time passes through them.
+_TOLERANCE = 1e-12
+
+LOWER, UPPER, FIRST_WEIGHT = range(3)
+"""The columns: the two levels, as states, and then the weight of each slice of the drift."""
+
+
+@attrs.frozen(eq=False)
+class Clock:
+    """Unit time u against the time that has elapsed since the period's start."""
+
+    forward: Curves
+    """Against elapsed time: u, and then its speed."""
+    inverse: Curves
+    """Against u: the elapsed time."""
+
+    @property
+    def length(self) -> float:
+        """The unit time at which the period stops."""
+        return float(self.inverse.edges[-1])
+
+    def to_unit(self, elapsed: ArrayLike) -> Floats:
+        """Return the unit time at some elapsed times."""
+        return _between(self.forward, self.inverse, elapsed)
+
+    def to_elapsed(self, u: ArrayLike) -> Floats:
+        """Return the elapsed time at some unit times."""
+        return _between(self.inverse, self.forward, u)
+
+    def speed(self, elapsed: ArrayLike) -> Floats:
+        """Return du/dt at some elapsed times."""
+        return self.forward.at(elapsed, 1)
+
+
+def clock_from(speed: Callable[[Floats], Floats], edges: Floats, origin: float) -> Clock:
+    """Integrate a speed, which is smooth between some `edges` of the time since `origin`."""
+    rates = fit(lambda e: speed(e)[:, None], edges, origin=origin).curves
+    edges, half = rates.edges, np.diff(rates.edges) / 2
+    integrals = polynomial.polyint(rates.coefficients[:, 0].T * half, lbnd=-1)
+    unit_edges = np.append(0.0, np.cumsum(integrals.sum(axis=0)))
+    if not np.all(np.diff(unit_edges) >= 0):
+        raise Unresolved
+    integrals[0] += unit_edges[:-1]
+
+    def unit_time(elapsed: Floats) -> Floats:
+        piece = np.arange(len(elapsed)) // N_TERMS
+        s = (elapsed - edges[piece]) / half[piece] - 1
+        return np.asarray(polynomial.polyval(s, integrals[:, piece], tensor=False), float)[:, None]
+
+    columns = curves_through(edges, unit_time).coefficients, rates.coefficients
+    forward = Curves(edges, np.concatenate(columns, axis=1))
+
+    def elapsed_time(u: Floats) -> Floats:
+        piece = np.searchsorted(unit_edges[1:-1], u, "right")
+        low, high = edges[piece], np.nextafter(edges[piece + 1], 0)
+        elapsed = np.interp(u, unit_edges, edges)
+        for _ in range(32):  # Newton's method, within the piece
+            step = (forward.at(elapsed) - u) / forward.at(elapsed, 1)
+            before, elapsed = elapsed, np.clip(elapsed - step, low, high)
+            if np.all(np.abs(elapsed - before) <= 1e-9 * half[piece] + 8 * EPSILON * high):
+                break
+        return elapsed[:, None]
+
+    return Clock(forward, fit(elapsed_time, unit_edges, tolerance=_TOLERANCE).curves)
+
+
+def _between(curves: Curves, opposite: Curves, at: ArrayLike) -> Floats:
+    """Map times so that each end of the period goes exactly to that end."""
+    times, last = np.asarray(at), opposite.edges[-1]
+    mapped = np.clip(curves.at(times), 0.0, last)
+    return np.where(times <= 0, 0.0, np.where(times >= curves.edges[-1], last, mapped))
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -63,7 +137,7 @@ class Period:
             return np.full(np.shape(elapsed), level)
         u = elapsed if self.clock is None else self.clock.to_unit(elapsed)
         # A level moves only inside the domain, but its curve may be rounded to just outside.
-        return np.clip(evaluate(self.curves, u, column), self.ends[0].x, self.ends[1].x)
+        return np.clip(self.curves.at(u, column), self.ends[0].x, self.ends[1].x)
 
 
 def keeps_of(process: Process) -> tuple[bool, bool]:

@@ -5,15 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stochproc.approximation.curves import TOLERANCE, inside
 from stochproc.approximation.functions import UserFunction
-from stochproc.support.arrays import Floats
-from stochproc.timing.fitting import Mask
-from stochproc.transforms.scope import Scope
+from stochproc.support.arrays import Floats, Mask
+from stochproc.timing.inputs import Inputs, Probes
+from stochproc.timing.slices import pivots
+from stochproc.transforms.base import Scope
 
 # A state costs about minus the logarithm of the chance that a path gets there.
 _LIKELY_COST, _GREATEST_COST = 2.0, 60.0
 _N_EVEN = 320
 _AWAY, _TOWARD_LIMIT = 2.0 ** np.arange(-30, 50, 0.5), 2.0 ** -np.arange(0.5, 26, 0.5)
+_MOST_PROBES = 24
+_SHARES = np.append(2.0 ** -np.arange(20, 4, -3), (np.arange(16) + 0.618) / 16)
+# A pulse that only some states feel is looked for at so many states, and at these times.
+_N_SPREAD, _MANY_SHARES = 24, (np.arange(256) + 0.618) / 256
 
 
 class Reach(NamedTuple):
@@ -73,3 +79,44 @@ def _one_way(
     cost = action.max(axis=0)
     count = max(1, int(np.append(cost <= _GREATEST_COST, False).argmin()))
     return np.nan_to_num(np.array([x, np.cumsum(steps), cost])[:, :count])
+
+
+def reach_until(inputs: Inputs, scope: Scope, t0: float, stop: float) -> Reach:
+    """Return the states that paths may reach by a time."""
+    low, high = inputs.domain
+    scope = Scope(scope.starts, max(scope.lower, low), min(scope.upper, high), stop - t0)
+    times = inside(t0 + (stop - t0) * _SHARES, t0, stop)
+    return reach_of(inputs.drift, inputs.diffusion, scope, times)
+
+
+def probes_of(inputs: Inputs, reach: Reach, start: float, stop: float) -> Probes:
+    times, many_times = (
+        inside(start + (stop - start) * shares, start, stop) for shares in (_SHARES, _MANY_SHARES)
+    )
+    probes = []
+    for coefficient in (inputs.diffusion, inputs.drift):
+        if coefficient.reads_time:
+            x = _telling_states(coefficient, reach, times, many_times)
+            lift = np.zeros(len(x))
+            if coefficient is inputs.drift:
+                # Near its zero a drift is mostly rounding, so its errors count against the noise.
+                noise = inputs.diffusion.grid(x, times[-1:])[0] / math.sqrt(reach.horizon)
+                lift = np.copysign(noise, coefficient.grid(x, times[-1:])[0])
+            probes.append((coefficient, x, np.where(np.isfinite(lift), lift, 0.0)))
+    return tuple(probes)
+
+
+def _telling_states(
+    coefficient: UserFunction, reach: Reach, times: Floats, many_times: Floats
+) -> Floats:
+    """Return a few states at which a coefficient shows each way in which it changes."""
+    likely = reach.states[reach.is_likely]
+    # These serve for a pulse that falls between the times.
+    chosen = [likely[len(likely) // 2], likely[0], likely[-1]]
+    spread = likely[np.linspace(0, len(likely) - 1, _N_SPREAD, dtype=int)]
+    for x, t in ((reach.states, times), (spread, many_times)):
+        values = coefficient.grid(x, t)
+        changes = (values - values[0]) / np.fmax.reduce(np.abs(values))
+        changes = np.where(np.isfinite(changes), changes, 0.0)
+        chosen.extend(x[pivots(changes.T, 100 * TOLERANCE, _MOST_PROBES)])
+    return np.array(list(dict.fromkeys(chosen)))

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from stochproc.processes.base import Snapshot, name_of
 from stochproc.support.arrays import Floats
+from stochproc.timing.coefficients import BY_PERIODS
 from stochproc.timing.inputs import Inputs
-from stochproc.timing.motion import BY_PERIODS
 from stochproc.transforms.cells import KIND, MISSING
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.kernels import fill_states
@@ -90,7 +90,7 @@ def no_combination(inputs: Inputs, x: float, start: float, stop: float) -> Value
 
 
 @attrs.define(kw_only=True, eq=False)
-class Check:
+class SliceCheck:
     """Compares a period's clock and weights with the process, on states that paths newly visit."""
 
     inputs: Inputs

@@ -10,9 +10,8 @@ from stochproc.processes.parameters import depends_on_time
 from stochproc.timing.builder import Builder
 from stochproc.timing.inputs import Level
 from stochproc.timing.period import Period, keeps_of
-from stochproc.transforms.base import Transform
+from stochproc.transforms.base import Scope, Transform
 from stochproc.transforms.lamperti import Lamperti, chart_for
-from stochproc.transforms.scope import Scope
 
 __all__ = ["Level", "Timeline", "describe"]
 

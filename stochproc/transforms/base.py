@@ -1,7 +1,10 @@
-"""The abstract change to unit coordinates."""
+"""The abstract change to unit coordinates, and the part of the domain in which a run needs it."""
 
 import abc
+import math
 from typing import Any
+
+import attrs
 
 
 class Transform(abc.ABC):
@@ -29,3 +32,17 @@ class Transform(abc.ABC):
     @abc.abstractmethod
     def drift(self, z: Any) -> Any:
         """Return the drift of the unit process at `z`."""
+
+
+@attrs.frozen
+class Scope:
+    """What a table needs to know of a run, in order to look only where its paths go."""
+
+    starts: tuple[float, ...]
+    """A few of the starts, in increasing order, with the least and the greatest among them."""
+    lower: float = -math.inf
+    """No path goes below this state."""
+    upper: float = math.inf
+    """No path goes above this state."""
+    horizon: float = math.inf
+    """For how long paths run."""

@@ -2,23 +2,25 @@
 
 import collections
 import threading
-from typing import Any, final
+from typing import final
 
 import attrs
+from numpy.typing import ArrayLike
 
 from stochproc.processes.base import Process, name_of
 from stochproc.processes.builtin import Jacobi
 from stochproc.processes.parameters import depends_on_time
+from stochproc.support.arrays import Floats
 from stochproc.support.checks import instance
-from stochproc.transforms.base import Transform
-from stochproc.transforms.chart import Chart, TableChart
+from stochproc.transforms.base import Scope, Transform
+from stochproc.transforms.chart import Chart
 from stochproc.transforms.closed import closed_chart
-from stochproc.transforms.scope import Scope
-from stochproc.transforms.tabulation.site import find_site
+from stochproc.transforms.tabulation.chart import TableChart
+from stochproc.transforms.tabulation.sampling import sampling_for
 
 _N_REMEMBERED = 16
 # An entry holds its process and transform, so that their ids cannot be reused while it lives.
-_remembered: collections.OrderedDict[Any, tuple[TableChart, Any]] = collections.OrderedDict()
+_remembered: collections.OrderedDict[object, tuple[TableChart, object]] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -47,13 +49,13 @@ class Lamperti(Transform):
         """The relative accuracy of the map, as checked between the points that were fitted."""
         return chart_for(self.process, self).accuracy
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: ArrayLike) -> Floats:
         return chart_for(self.process, self).forward(x)
 
-    def inverse(self, z: Any) -> Any:
+    def inverse(self, z: ArrayLike) -> Floats:
         return chart_for(self.process, self).inverse(z)
 
-    def drift(self, z: Any) -> Any:
+    def drift(self, z: ArrayLike) -> Floats:
         return chart_for(self.process, self).drift(z)
 
 
@@ -75,8 +77,8 @@ def chart_for(
             f"{name_of(process)} depends on time, so it has no one map to unit coordinates. Leave "
             "out the transform: a run with ExactStepper makes one for each period."
         )
-    site, starts = find_site(process, scope)
-    shared = (process if type(process) is Jacobi else id(process), id(supplied), site)
+    sampling, starts = sampling_for(process, scope)
+    shared = (process if type(process) is Jacobi else id(process), id(supplied), sampling)
     own = (*shared, starts.tobytes())
     with _lock:
         found = [_remembered[key][0] if key in _remembered else None for key in (shared, own)]

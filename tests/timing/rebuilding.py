@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import quad
 
 from stochproc.approximation.signatures import with_time
-from stochproc.timing.curves import FIRST_WEIGHT, evaluate
+from stochproc.timing.period import FIRST_WEIGHT
 from stochproc.timing.timeline import Timeline
 
 
@@ -34,7 +34,7 @@ def unit_drift(period, u, z):
         return period.chart.drift(z)
     parts = [chart.drift(z) for chart in period.slices] or [1 / z, -z, np.ones_like(z)]
     assert period.curves.coefficients.shape[1] == FIRST_WEIGHT + len(parts)
-    return sum(evaluate(period.curves, u, FIRST_WEIGHT + i) * part for i, part in enumerate(parts))
+    return sum(period.curves.at(u, FIRST_WEIGHT + i) * part for i, part in enumerate(parts))
 
 
 def assert_faithful(period, process, states):

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 import stochproc as sp
 from stochproc.approximation.piecewise import Piecewise
 from stochproc.processes.diffusion import Diffusion
-from stochproc.timing.curves import FIRST_WEIGHT, evaluate
+from stochproc.timing.period import FIRST_WEIGHT
 from stochproc.transforms.ends import Behaviour
 from tests.timed_models import ROWS, model_of
 from tests.timing.rebuilding import assert_faithful, assert_levels, periods, stops, timeline
@@ -94,7 +94,7 @@ def test_typed_drifts(name):
         assert period.slices[0] is period.chart
         assert len(period.slices) <= 12
         u, columns = np.linspace(0, period.length, 7), range(len(period.slices))
-        total = sum(evaluate(period.curves, u, FIRST_WEIGHT + i) for i in columns)
+        total = sum(period.curves.at(u, FIRST_WEIGHT + i) for i in columns)
         assert np.allclose(total, 1, rtol=0, atol=1e-13)
         assert_faithful(period, process, [-1.0, 0.1, 0.5, 2.0])
 
@@ -112,8 +112,8 @@ def test_weights_and_levels_have_usable_slopes():
     slopes = np.polynomial.polynomial.polyder(curves.coefficients, axis=2)
     slopes = np.pad(slopes * 2 / np.diff(curves.edges)[:, None, None], ((0, 0), (0, 0), (0, 1)))
     slopes = curves._replace(coefficients=slopes)
-    assert np.allclose(evaluate(slopes, u, 1), -np.exp(-u), rtol=0, atol=1e-7)
-    assert np.allclose(evaluate(slopes, u, FIRST_WEIGHT + 2), 3 * np.cos(3 * u), rtol=0, atol=1e-7)
+    assert np.allclose(slopes.at(u, 1), -np.exp(-u), rtol=0, atol=1e-7)
+    assert np.allclose(slopes.at(u, FIRST_WEIGHT + 2), 3 * np.cos(3 * u), rtol=0, atol=1e-7)
 
 
 def test_a_diffusion_may_change_by_any_factor():

@@ -1,12 +1,12 @@
-"""What the atlas refuses, and what it must not."""
+"""What the chart refuses, and what it must not."""
 
 import math
 import pickle
 
 import pytest
 
-from stochproc.transforms.tabulation.atlas import Atlas
-from stochproc.transforms.tabulation.errors import Defect
+from stochproc.processes.base import Defect
+from stochproc.transforms.tabulation.chart import TableChart
 from stochproc.transforms.tabulation.table import Table
 from tests import models
 from tests.models import POSITIVE, Formulas
@@ -31,15 +31,15 @@ from tests.models import POSITIVE, Formulas
         ("where(abs(x - 7) < 0.005, nan, -x)", "1", "finite", r"drift\(6\.995\d*\) is nan"),
     ],
 )
-def test_a_defect_is_surveyed_with_its_place_and_cause(drift, diffusion, check, words):
+def test_a_defect_is_found_with_its_place_and_cause(drift, diffusion, check, words):
     with pytest.raises(Defect, match=words) as caught:
-        raise Atlas(Formulas(drift, diffusion)).survey()[0]
+        raise TableChart(Formulas(drift, diffusion)).defects()[0]
     copy = pickle.loads(pickle.dumps(caught.value))
     assert (copy.check, str(copy)) == (check, str(caught.value))
 
 
 def test_a_zone_hides_no_defect():
-    (defect,) = Atlas(Formulas("log(x - 0.1)", "sqrt(x)", POSITIVE)).survey()[:1]
+    (defect,) = TableChart(Formulas("log(x - 0.1)", "sqrt(x)", POSITIVE)).defects()[:1]
     assert defect.check == "finite"
 
 
@@ -47,9 +47,9 @@ def test_a_zone_hides_no_defect():
     ("drift", "diffusion"), [("1 - x + (x > 1e-4)", "sqrt(x)"), ("1 - x", "sqrt(maximum(x, 1e-4))")]
 )
 def test_a_zone_hides_no_interface(drift, diffusion):
-    atlas = Atlas(Formulas(drift, diffusion, POSITIVE))
-    atlas.cover(0, 1)
-    assert atlas.interfaces(0, 1).tolist() == [atlas.forward(1e-4)]
+    chart = TableChart(Formulas(drift, diffusion, POSITIVE))
+    chart.cover(0, 1)
+    assert chart.interfaces(0, 1).tolist() == [chart.forward(1e-4)]
 
 
 @pytest.mark.parametrize(
@@ -67,44 +67,44 @@ def test_a_zone_hides_no_interface(drift, diffusion):
     ids=repr,
 )
 def test_overflow_rounding_and_steep_but_smooth_features_are_not_defects(process):
-    atlas = Atlas(process)
-    assert not atlas.survey()
-    atlas.cover(*atlas.forward([0.01, 2.0]))
+    chart = TableChart(process)
+    assert not chart.defects()
+    chart.cover(*chart.forward([0.01, 2.0]))
 
 
 @pytest.mark.parametrize("formulas", [("-x", "1.0 * (x < 3)"), ("where(x < 3, -x, nan)", "1")])
 def test_a_defect_matters_only_within_the_range_asked_for(formulas):
-    atlas = Atlas(Formulas(*formulas))
+    chart = TableChart(Formulas(*formulas))
     for _ in range(2):
-        assert not atlas.survey(-math.inf, 2.999)
-        atlas.cover(-1e12, 2.999)
-        assert "(3) is" in str(atlas.survey(-math.inf, 3.5)[0])
+        assert not chart.defects(-math.inf, 2.999)
+        chart.cover(-1e12, 2.999)
+        assert "(3) is" in str(chart.defects(-math.inf, 3.5)[0])
         with pytest.raises(Defect, match=r"\(3\) is"):
-            atlas.cover(2.0, 3.5)
+            chart.cover(2.0, 3.5)
 
 
-def test_a_defect_beyond_the_survey_is_found_when_a_path_nears_it():
-    atlas = Atlas(Formulas("sqrt(1e10 - x)", "1"))
-    assert not atlas.survey()
+def test_a_defect_beyond_the_search_is_found_when_a_path_nears_it():
+    chart = TableChart(Formulas("sqrt(1e10 - x)", "1"))
+    assert not chart.defects()
     with pytest.raises(Defect, match=r"drift\(1\d{10}\S*\) is nan"):
-        atlas.cover(0, 2e10)
+        chart.cover(0, 2e10)
 
 
 @pytest.mark.parametrize(("process", "z"), [(models.Gompertz(), -1e4), (models.BareGBM(), 1e4)])
 def test_a_state_that_doubles_cannot_hold_is_refused(process, z):
     with pytest.raises(Defect, match="cannot be followed as far as x = ") as caught:
-        Atlas(process).cover(z, z)
+        TableChart(process).cover(z, z)
     assert caught.value.check == "resolution"
 
 
 def test_the_limit_on_cells_does_not_depend_on_history(monkeypatch):
     monkeypatch.setattr(Table, "most_cells", 400)
-    fresh, grown = Atlas(models.TiltedCosine()), Atlas(models.TiltedCosine())
+    fresh, grown = TableChart(models.TiltedCosine()), TableChart(models.TiltedCosine())
     for start in range(1000, 2000, 100):
         grown.cover(start, start + 100)
-    for atlas in (fresh, grown):
+    for chart in (fresh, grown):
         with pytest.raises(Defect, match="needs more than 400 cells"):
-            atlas.cover(1000, 2000)
+            chart.cover(1000, 2000)
 
 
 class TimeDependent(models.ScalarOnly):
@@ -130,10 +130,10 @@ class ConstantAttribute(models.ScalarOnly):
 )
 def test_a_malformed_class_is_refused(process, check, words):
     with pytest.raises(Defect, match=words) as caught:
-        Atlas(process)
+        TableChart(process)
     assert caught.value.check == check
 
 
 def test_a_missing_return_is_named():
     with pytest.raises(TypeError, match=r"Formulas\.drift returns None"):
-        Atlas(Formulas("None", "1"))
+        TableChart(Formulas("None", "1"))

@@ -1,14 +1,14 @@
-"""How the atlas classifies ends. The expected values are worked out from Feller's tests."""
+"""How the chart classifies ends. The expected values are worked out from Feller's tests."""
 
 import math
 
 import numpy as np
 import pytest
 
+from stochproc.processes.base import Defect
 from stochproc.transforms import cells
 from stochproc.transforms.ends import Behaviour
-from stochproc.transforms.tabulation.atlas import Atlas
-from stochproc.transforms.tabulation.errors import Defect
+from stochproc.transforms.tabulation.chart import TableChart
 from tests import models
 from tests.models import POSITIVE, Formulas
 
@@ -48,19 +48,19 @@ UNREACHED, ABSORBING, REFLECTING, UNDECIDED, UNSUPPORTED = Behaviour
     ids=repr,
 )
 def test_an_end_at_a_finite_z(process, side, behaviour, dimension, is_bessel_like):
-    atlas = Atlas(process)
-    end, row = atlas.ends[side], atlas.cells.rows[-side]
+    chart = TableChart(process)
+    end, row = chart.ends[side], chart.model.rows[-side]
     assert (end.behaviour, end.is_bessel_like) == (behaviour, is_bessel_like)
     slack = 0 if dimension in (0, 1, 2) else 1e-11
     assert end.dimension == pytest.approx(dimension, rel=slack, abs=0)
     assert bool(end.problem) == (behaviour in (UNDECIDED, UNSUPPORTED))
     assert (row[cells.KIND], row[cells.ORIGIN], row[cells.POLE]) == (cells.ZONE, end.z, end.pole)
-    assert end.zone == abs(atlas.cells.edges[-2 if side else 1] - end.z)
-    assert end.z == 0 or (side == 1 and atlas.ends[0].z == 0)
+    assert end.zone == abs(chart.model.edges[-2 if side else 1] - end.z)
+    assert end.z == 0 or (side == 1 and chart.ends[0].z == 0)
 
 
 def test_walls_state_the_drift_away_from_each():
-    lower, upper = Atlas(models.Walled(1.5, 2, (-1, 3), ("reflecting", "reflecting"))).ends
+    lower, upper = TableChart(models.Walled(1.5, 2, (-1, 3), ("reflecting", "reflecting"))).ends
     assert (lower.z, upper.z) == (0, pytest.approx(2, rel=1e-15))
     for end, away in ((lower, 0.75), (upper, -0.75)):
         assert (end.behaviour, end.dimension, end.is_bessel_like) == (REFLECTING, 1, False)
@@ -70,11 +70,11 @@ def test_walls_state_the_drift_away_from_each():
 
 @pytest.mark.parametrize("gamma", [0.51, 0.75, 0.99])
 def test_a_steep_repulsion_is_never_reached(gamma):
-    atlas = Atlas(models.CKLS(gamma=gamma))
-    end = atlas.ends[0]
+    chart = TableChart(models.CKLS(gamma=gamma))
+    end = chart.ends[0]
     assert (end.z, end.behaviour, end.is_bessel_like) == (0, UNREACHED, False)
     assert end.dimension >= 1e12
-    assert end.zone < atlas.forward(1e-12)
+    assert end.zone < chart.forward(1e-12)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_a_steep_repulsion_is_never_reached(gamma):
     ids=repr,
 )
 def test_an_end_that_the_drift_reaches_is_unsupported(process, side, words):
-    end = Atlas(process).ends[side]
+    end = TableChart(process).ends[side]
     assert end.behaviour is UNSUPPORTED
     with pytest.raises(ValueError, match=words):
         raise ValueError(end.problem)
@@ -111,13 +111,13 @@ def test_an_end_that_the_drift_reaches_is_unsupported(process, side, words):
     ids=repr,
 )
 def test_ends_at_an_infinite_z_that_are_not_reached(process):
-    ends = Atlas(process).ends
+    ends = TableChart(process).ends
     assert [(end.z, end.behaviour) for end in ends] == [(-np.inf, UNREACHED), (np.inf, UNREACHED)]
 
 
 def test_a_choice_that_the_coefficients_rule_out_is_refused():
     with pytest.raises(Defect, match="coefficients rule that out") as caught:
-        Atlas(models.BareCIR(boundaries=REFLECT))
+        TableChart(models.BareCIR(boundaries=REFLECT))
     assert caught.value.check == "boundaries"
 
 
@@ -132,10 +132,10 @@ def test_a_choice_that_the_coefficients_rule_out_is_refused():
     ids=repr,
 )
 def test_a_path_that_surely_comes_back_has_no_point_of_no_return(process):
-    assert Atlas(process).point_of_no_return(1.0, 1) == math.inf
+    assert TableChart(process).point_of_no_return(1.0, 1) == math.inf
 
 
 @pytest.mark.parametrize("drift", [-1e-6, 1.0, 1e3])
 def test_the_point_of_no_return_is_where_a_return_becomes_too_rare_to_draw(drift):
-    z = Atlas(Formulas(repr(drift), "1")).point_of_no_return(0.0, int(np.sign(drift)))
+    z = TableChart(Formulas(repr(drift), "1")).point_of_no_return(0.0, int(np.sign(drift)))
     assert 45 < 2 * drift * z < 60

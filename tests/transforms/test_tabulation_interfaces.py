@@ -8,29 +8,29 @@ import pytest
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 import stochproc as sp
+from stochproc.processes.base import Defect
 from stochproc.processes.diffusion import Diffusion
 from stochproc.transforms import cells
+from stochproc.transforms.base import Scope
 from stochproc.transforms.ends import Behaviour
 from stochproc.transforms.lamperti import chart_for
-from stochproc.transforms.scope import Scope
-from stochproc.transforms.tabulation.atlas import Atlas
-from stochproc.transforms.tabulation.errors import Defect
+from stochproc.transforms.tabulation.chart import TableChart
 from tests import models
 from tests.models import POSITIVE, Formulas
 from tests.transforms.test_tabulation import filled, read
 
 
 def tabulated(process, low, high, start=None, horizon=1.0):
-    """Return an atlas that is filled in between two states, and its interfaces there."""
+    """Return a chart that is filled in between two states, and its interfaces there."""
     start = (low + high) / 2 if start is None else start
-    atlas = Atlas(process, scope=Scope((start,), horizon=horizon))
-    span = atlas.forward([low, high])
-    atlas.cover(*span)
-    return atlas, atlas.interfaces(*span)
+    chart = TableChart(process, scope=Scope((start,), horizon=horizon))
+    span = chart.forward([low, high])
+    chart.cover(*span)
+    return chart, chart.interfaces(*span)
 
 
-def shares(atlas, z):
-    edges, rows = atlas.cells
+def shares(chart, z):
+    edges, rows = chart.model.edges, chart.model.rows
     assert np.isin(z, edges).all()
     return rows[np.searchsorted(edges, z), cells.UPWARD_SHARE]
 
@@ -50,15 +50,15 @@ def shares(atlas, z):
 )
 def test_an_interface_is_an_edge_with_one_sided_cells(drift, diffusion, share, below, above, c):
     process = Formulas(*(f.replace("c", f"({c!r})") for f in (drift, diffusion)))
-    atlas, z = tabulated(process, -4, 4, start=0.1)
-    assert z.tolist() == [atlas.forward(c)]
-    assert shares(atlas, z) == pytest.approx([share], abs=1e-12)
+    chart, z = tabulated(process, -4, 4, start=0.1)
+    assert z.tolist() == [chart.forward(c)]
+    assert shares(chart, z) == pytest.approx([share], abs=1e-12)
     for side, expected in (("left", below), ("right", above)):
-        state, drift, slope = read(atlas, z, side)
+        state, drift, slope = read(chart, z, side)
         assert state == pytest.approx([c], abs=1e-10)
         assert drift == pytest.approx([expected], abs=1e-9)
         assert abs(slope) < 2
-    edges, rows = atlas.cells
+    edges, rows = chart.model.edges, chart.model.rows
     near = rows[np.abs(edges[:-1] - z) < 2]
     assert np.abs(near[:, [cells.SLOPE_MIN, cells.SLOPE_MAX]]).max() < 2
 
@@ -71,13 +71,13 @@ def test_two_hundred_knots_of_a_local_volatility(spacing):
     process = Diffusion(
         drift=lambda x: 0.02 * x, diffusion=lambda x: x * np.interp(x, knots, vols), domain=POSITIVE
     )
-    atlas, z = tabulated(process, 30, 300, start=100)
-    assert np.array_equal(z, atlas.forward(knots))
-    assert np.all(shares(atlas, z) == 0.5)
+    chart, z = tabulated(process, 30, 300, start=100)
+    assert np.array_equal(z, chart.forward(knots))
+    assert np.all(shares(chart, z) == 0.5)
     slopes = np.concatenate([[0], np.diff(vols) / np.diff(knots), [0]])
     for side, slope in (("left", slopes[:-1]), ("right", slopes[1:])):
         expected = 0.02 / vols - (vols + knots * slope) / 2
-        np.testing.assert_allclose(read(atlas, z, side)[1], expected, atol=1e-7)
+        np.testing.assert_allclose(read(chart, z, side)[1], expected, atol=1e-7)
     intercept = vols[:-1] - slopes[1:-1] * knots[:-1]
     lengths = np.diff(np.log(knots / vols)) / intercept
     np.testing.assert_allclose(np.diff(z), lengths, atol=1e-9)
@@ -94,8 +94,8 @@ def test_faint_kinks_are_found_far_from_the_origin(scale, shift):
         domain=POSITIVE,
     )
     process = models.Rescaled(stock, scale, shift)
-    atlas, z = tabulated(process, process.state(30), process.state(300))
-    assert np.array_equal(z, atlas.forward(process.state(knots)))
+    chart, z = tabulated(process, process.state(30), process.state(300))
+    assert np.array_equal(z, chart.forward(process.state(knots)))
 
 
 def test_step_functions_with_two_hundred_steps():
@@ -105,13 +105,13 @@ def test_step_functions_with_two_hundred_steps():
     def steps(x):
         return heights[np.searchsorted(knots, x)]
 
-    atlas, z = tabulated(Diffusion(drift=steps, diffusion=1.0), -3, 3)
-    assert np.array_equal(z, atlas.forward(knots))
-    np.testing.assert_allclose(read(atlas, z)[1], heights[1:], rtol=1e-12)
-    atlas, z = tabulated(Diffusion(drift=1.0, diffusion=steps), -3, 3)
-    assert np.array_equal(z, atlas.forward(knots))
+    chart, z = tabulated(Diffusion(drift=steps, diffusion=1.0), -3, 3)
+    assert np.array_equal(z, chart.forward(knots))
+    np.testing.assert_allclose(read(chart, z)[1], heights[1:], rtol=1e-12)
+    chart, z = tabulated(Diffusion(drift=1.0, diffusion=steps), -3, 3)
+    assert np.array_equal(z, chart.forward(knots))
     np.testing.assert_allclose(np.diff(z), np.diff(knots) / heights[1:-1], atol=1e-14)
-    np.testing.assert_allclose(shares(atlas, z), heights[:-1] / (heights[:-1] + heights[1:]))
+    np.testing.assert_allclose(shares(chart, z), heights[:-1] / (heights[:-1] + heights[1:]))
 
 
 @pytest.mark.parametrize("width", [1e-3, 1e-5])
@@ -120,19 +120,19 @@ def test_a_close_pair_is_found(width):
         Formulas(f"1.0 * (x > 0.7) + 1.0 * (x > 0.7 + {width})", "1"),
         Formulas("0", f"interp(x, [0.7, 0.7 + {width}], [1, 2])"),
     ):
-        atlas, z = tabulated(process, -1, 1)
-        assert np.array_equal(z, atlas.forward([0.7, 0.7 + width]))
+        chart, z = tabulated(process, -1, 1)
+        assert np.array_equal(z, chart.forward([0.7, 0.7 + width]))
 
 
 def test_a_pulse_a_thousandth_of_the_range_wide_is_found():
     for at in (0.21, -0.77, 1.93):
-        atlas, z = tabulated(Formulas(f"5.0 * (abs(x - {at}) < 0.002)", "1"), -2, 2)
-        np.testing.assert_allclose(read(atlas, z)[0], [at - 0.002, at + 0.002], rtol=1e-13)
+        chart, z = tabulated(Formulas(f"5.0 * (abs(x - {at}) < 0.002)", "1"), -2, 2)
+        np.testing.assert_allclose(read(chart, z)[0], [at - 0.002, at + 0.002], rtol=1e-13)
 
 
 def test_interfaces_within_rounding_are_one():
-    atlas, z = tabulated(Formulas("1.0 * (x > 0.3) + 1.0 * (x > 0.1 + 0.2)", "1"), -1, 1)
-    assert z.tolist() == [atlas.forward(0.3)] == [atlas.forward(0.1 + 0.2)]
+    chart, z = tabulated(Formulas("1.0 * (x > 0.3) + 1.0 * (x > 0.1 + 0.2)", "1"), -1, 1)
+    assert z.tolist() == [chart.forward(0.3)] == [chart.forward(0.1 + 0.2)]
 
 
 @pytest.mark.parametrize(
@@ -174,14 +174,14 @@ def test_what_is_steep_or_only_bends_is_no_interface(process):
 
 
 def test_interfaces_do_not_depend_on_how_the_table_grew():
-    at_once = Atlas(Formulas("floor(3.1 * x) % 2", "1 + abs(sin(x))"), scope=Scope((0.2,)))
+    at_once = TableChart(Formulas("floor(3.1 * x) % 2", "1 + abs(sin(x))"), scope=Scope((0.2,)))
     piecemeal = pickle.loads(pickle.dumps(at_once))
     at_once.grow(-8, 8)
     for z in np.random.default_rng(0).permutation(np.arange(-8, 8)):
         piecemeal.grow(z, z + 1)
     one, other = (
-        {key: row for key, row in filled(atlas).items() if abs(key[0]) < 7.9}
-        for atlas in (at_once, piecemeal)
+        {key: row for key, row in filled(chart).items() if abs(key[0]) < 7.9}
+        for chart in (at_once, piecemeal)
     )
     assert one == other
 

@@ -12,10 +12,10 @@ from scipy import integrate
 import stochproc as sp
 from stochproc.processes.diffusion import Diffusion
 from stochproc.transforms import cells
+from stochproc.transforms.base import Scope
 from stochproc.transforms.ends import Behaviour
 from stochproc.transforms.lamperti import chart_for
-from stochproc.transforms.scope import Scope
-from stochproc.transforms.tabulation.atlas import Atlas
+from stochproc.transforms.tabulation.chart import TableChart
 from tests import models
 from tests.models import POSITIVE, Formulas
 from tests.transforms.test_tabulation import filled
@@ -164,10 +164,10 @@ def test_check_process_says_where_each_defect_lies():
 def test_cells_do_not_depend_on_the_starts(process):
     tables = []
     for starts in ((0.3,), (0.011, 0.3, 0.97), (0.77,)):
-        atlas = Atlas(process, scope=Scope(starts, horizon=1.0))
-        low, high = atlas.forward([0.001, 0.999])
-        atlas.cover(low, high)
-        tables.append({k: row for k, row in filled(atlas).items() if k[1] > low and k[0] < high})
+        chart = TableChart(process, scope=Scope(starts, horizon=1.0))
+        low, high = chart.forward([0.001, 0.999])
+        chart.cover(low, high)
+        tables.append({k: row for k, row in filled(chart).items() if k[1] > low and k[0] < high})
     assert tables[0] == tables[1] == tables[2]
 
 

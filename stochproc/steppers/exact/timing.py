@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stochproc.approximation.curves import N_TERMS
 from stochproc.compiled.jit import inlined, multiply_add, subroutine
 from stochproc.support.arrays import Floats
-from stochproc.timing.curves import FIRST_WEIGHT, N_TERMS
-from stochproc.timing.period import Period
+from stochproc.timing.period import FIRST_WEIGHT, Period
 from stochproc.transforms import cells
 from stochproc.transforms.cell_kernels import table_barriers
 from stochproc.transforms.ends import Behaviour

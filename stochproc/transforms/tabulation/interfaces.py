@@ -3,12 +3,12 @@
 import attrs
 import numpy as np
 
-from stochproc.support.arrays import Floats
-from stochproc.transforms.tabulation.breaks import GAP, NOISIEST, is_jagged, roughest
-from stochproc.transforms.tabulation.errors import Defect
-from stochproc.transforms.tabulation.polynomials import EPSILON, Mask
-from stochproc.transforms.tabulation.refinement import Spans, windows
-from stochproc.transforms.tabulation.sampling import Sampled
+from stochproc.approximation.breaks import GAP, NOISIEST, is_jagged, roughest
+from stochproc.approximation.polynomials import EPSILON
+from stochproc.approximation.refinement import Spans, windows
+from stochproc.processes.base import Defect
+from stochproc.support.arrays import Floats, Mask
+from stochproc.transforms.tabulation.coefficients import Coefficient
 from stochproc.transforms.tabulation.unit_map import UnitMap
 
 CLOSEST = 1e-6
@@ -22,24 +22,24 @@ _FEWEST_GAPS = 2**10
 
 @attrs.frozen(eq=False)
 class Interfaces:
-    """Finds the jumps of the drift from samples, and has the seams of the diffusion from the map.
+    """Finds the jumps of the drift from samples, and has the diffusion's from the map.
 
     Each answer depends only on the states that it is asked about.
     """
 
     unit_map: UnitMap
-    drift: Sampled
+    drift: Coefficient
 
     def gap(self, x: Floats) -> Floats:
         """Return the distance within which a state is not told from each of `x`."""
-        unit_map, seams = self.unit_map, self.unit_map.seams
+        unit_map, breakpoints = self.unit_map, self.unit_map.breakpoints
         blur = np.abs(x) + unit_map.octave_width(x)
         blur += np.abs(unit_map.forward(x)) * unit_map.diffusion(x)
-        return GAP * EPSILON * blur + seams.at(x, seams.doubt)
+        return GAP * EPSILON * blur + breakpoints.at(x, breakpoints.doubt)
 
     def upward_share(self, x: Floats) -> Floats:
         """Return the chance that an excursion from each interface goes up, and 0 elsewhere."""
-        share = self.unit_map.seams.at(x, self.unit_map.seams.upward_share)
+        share = self.unit_map.breakpoints.at(x, self.unit_map.breakpoints.upward_share)
         return np.where(share > 0, share, 0.5 * self.is_jump(x, self.gap(x)))
 
     def is_jump(self, x: Floats, gap: Floats) -> Mask:
@@ -53,15 +53,15 @@ class Interfaces:
 
     def next_if_too_near(self, x: Floats) -> Floats:
         """Return an interface that is too near above each of the interfaces `x`, or else NaN."""
-        reach, seams = x + CLOSEST * self._range(x), self.unit_map.seams.x
-        seam = np.append(seams, np.inf)[np.searchsorted(seams, x, "right")]
-        jump = self._jumps(x + 4 * self.gap(x), np.minimum(reach, self.unit_map.site.bounds[1]))
-        return np.where(seam <= reach, seam, jump)
+        reach, breakpoints = x + CLOSEST * self._range(x), self.unit_map.breakpoints.x
+        nearest = np.append(breakpoints, np.inf)[np.searchsorted(breakpoints, x, "right")]
+        jump = self._jumps(x + 4 * self.gap(x), np.minimum(reach, self.unit_map.sampling.bounds[1]))
+        return np.where(nearest <= reach, nearest, jump)
 
     def is_crowded(self, spans: Spans) -> Mask:
         """Whether each span is within the range of the paths, and has thousands of jumps."""
         z = self.unit_map.forward(np.array([spans["left"], spans["right"]]))
-        found = z[1] - z[0] <= 4 * self.unit_map.site.spread
+        found = z[1] - z[0] <= 4 * self.unit_map.sampling.spread
         # In a narrower window, the rounding of x itself makes a steep drift look jagged.
         found &= _WINDOW * (spans["right"] - spans["left"]) > _FEWEST_GAPS * self.gap(spans["left"])
         for starts, most in ((_WINDOW_STARTS[:1], 0), (_WINDOW_STARTS, _MOST_HITS)):
@@ -86,7 +86,9 @@ class Interfaces:
     def _range(self, x: Floats) -> Floats:
         """Return the range in x of the paths near each state, or the octave's width if less."""
         unit_map = self.unit_map
-        return np.minimum(unit_map.octave_width(x), unit_map.site.spread * unit_map.diffusion(x))
+        return np.minimum(
+            unit_map.octave_width(x), unit_map.sampling.spread * unit_map.diffusion(x)
+        )
 
     def _size(self, x: Floats) -> Floats:
         """Return the drift that matters as much as the noise does, over the range of the paths."""

@@ -1,4 +1,4 @@
-"""Piecewise polynomials in x for the diffusion and its reciprocal, from the anchor outward."""
+"""Piecewise polynomials in x for the diffusion and its reciprocal, and its jumps and kinks."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,20 +6,18 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from stochproc.support.arrays import Floats
-from stochproc.transforms.tabulation.approach import Approach
-from stochproc.transforms.tabulation.breaks import GAP
-from stochproc.transforms.tabulation.polynomials import (
+from stochproc.approximation.breaks import GAP
+from stochproc.approximation.polynomials import (
     EPSILON,
-    Mask,
     evaluate,
     interpolate,
     least_slope,
     nodes,
+    points_within,
     spread,
     trimmed,
 )
-from stochproc.transforms.tabulation.refinement import (
+from stochproc.approximation.refinement import (
     MOST_FEATURES,
     WITNESS_SLACK,
     Fits,
@@ -31,8 +29,9 @@ from stochproc.transforms.tabulation.refinement import (
     spans_between,
     split,
 )
-from stochproc.transforms.tabulation.sampling import Sampled, is_usable
-from stochproc.transforms.tabulation.site import points_within
+from stochproc.support.arrays import Floats, Mask
+from stochproc.transforms.tabulation.approach import Approach
+from stochproc.transforms.tabulation.coefficients import Coefficient, is_usable
 
 N_TERMS = 22
 # The points to fit at, and every other one of the points to test at.
@@ -47,6 +46,13 @@ _SLIVER = 32
 _PERIOD = 4
 # The most that the diffusion may change, as a share, between an edge and the nearest sample.
 _GREATEST_CHANGE = 0.01
+
+# Two panels meet if they differ by less than this many times their errors.
+_MARGIN = 16
+# At its edge, the slope of a panel may be off by this many times its error over its width.
+_SLOPE_GAIN = 512
+# No kink is taken to be further from its edge than this share of a panel.
+_GREATEST_DOUBT = 1e-6
 
 
 class Panels(NamedTuple):
@@ -75,7 +81,7 @@ def joined(parts: list[Panels]) -> Panels:
 class PanelFitter:
     """Fits the diffusion. `octave_width` gives the local unit of length."""
 
-    diffusion: Sampled
+    diffusion: Coefficient
     witnesses: Floats
     octave_width: Callable[[Floats], Floats]
     is_ordinary: Callable[[Floats], Mask]
@@ -128,12 +134,12 @@ def panel_coordinate(left: Floats, right: Floats, x: Floats) -> Floats:
     return 2 * (x - left) / (right - left) - 1
 
 
-def lay_panels(
-    fitter: PanelFitter, approach: Approach, rungs: Floats
+def fit_panels(
+    fitter: PanelFitter, approach: Approach, edges: Floats
 ) -> tuple[Panels, Spans | None]:
-    """Cover the octaves between `rungs`. Return the panels, and any span that stopped them."""
+    """Cover the octaves between `edges`. Return the panels, and any span that stopped them."""
     outward = approach.outward
-    roots = spans_between(rungs[::outward])
+    roots = spans_between(edges[::outward])
     is_ordinary = fitter.is_ordinary(roots["left"])
     frontier, obstacle = np.inf, None
     kept = [Panels(roots[:0], np.zeros((2, N_TERMS, 0)), np.zeros(0), np.zeros(0))]
@@ -213,3 +219,108 @@ def _interpolated(t: Floats, values: Floats, noise: Floats) -> tuple[Floats, Flo
     )
     coefficients = np.ldexp(direct[:, source], exponent), np.ldexp(reciprocal[:, source], -exponent)
     return np.array(coefficients), np.abs(misfits).max(axis=(0, 1))[source]
+
+
+class Breakpoints(NamedTuple):
+    """The jumps and kinks of the diffusion, in increasing order."""
+
+    x: Floats
+    doubt: Floats
+    """How far the true place may be from `x`."""
+    upward_share: Floats
+    """The chance that an excursion of Z from there goes up."""
+
+    def at(self, x: Floats, values: Floats) -> Floats:
+        """Return the entry of `values` for each state that is a breakpoint, and else 0."""
+        if not len(self.x):
+            return np.zeros(np.shape(x))
+        index = np.minimum(np.searchsorted(self.x, x), len(self.x) - 1)
+        return np.where(self.x[index] == x, values[index], 0.0)
+
+
+class _Meeting(NamedTuple):
+    """How the panels on the two sides of each inner edge compare."""
+
+    below: Floats
+    above: Floats
+    error: Floats
+    """The sum of their absolute errors."""
+    turn: Floats
+    """The rise in the slope, or 0 if the errors explain it."""
+    bend: Floats
+    """The rise in the second derivative."""
+    margin: Floats
+
+
+def with_knots_placed(fitter: PanelFitter, panels: Panels) -> Panels:
+    """Move each knot of a spline to where the slopes meet. Values alone place it poorly."""
+    meeting = _meeting(panels)
+    shift = -meeting.turn / meeting.bend
+    edges = np.flatnonzero((shift != 0) & (np.abs(shift) < meeting.margin))
+    if not len(edges):
+        return panels
+    spans, is_moved = panels.spans.copy(), np.zeros(len(panels.spans), bool)
+    for side, rows in (("right", edges), ("left", edges + 1)):
+        spans[side][rows] += shift[edges]
+        is_moved[rows] = True
+    moved = Panels(spans[is_moved], *fitter.fit(spans[is_moved])[:3])
+    is_as_good = np.all(moved.error <= 4 * np.maximum(panels.error[is_moved], 1))
+    return joined([panels.take(~is_moved), moved]) if is_as_good else panels
+
+
+def find_breakpoints(panels: Panels) -> tuple[Breakpoints, Floats]:
+    """Return the breakpoints, and each panel's slope as a polynomial.
+
+    At other edges the slopes are tilted to meet, so that the drift of Z is continuous.
+    """
+    inner, width = panels.spans["left"][1:], panels.spans["right"] - panels.spans["left"]
+    narrower = np.minimum(width[:-1], width[1:])
+    below, above, error, turn, bend, margin = _meeting(panels)
+    turn, blur = np.abs(turn), 16 * np.spacing(np.maximum(np.abs(inner), narrower))
+    is_jump = np.abs(above - below) > _MARGIN * (error + (margin + blur) * turn)
+    # A spline's knot may be off by the root of the error, and the slopes then differ accordingly.
+    is_breakpoint = is_jump | (turn / error > 4 * _MARGIN * np.abs(bend) / turn)
+
+    doubt = np.where(is_jump, 0, margin + np.minimum(2 * error / turn, _GREATEST_DOUBT * narrower))
+    share = np.where(is_jump, below / (below + above), 0.5)
+    slope = trimmed(_derivative(trimmed(panels.coefficients[0]), width))
+    _tilt(slope, width, is_breakpoint)
+    return Breakpoints(inner[is_breakpoint], doubt[is_breakpoint], share[is_breakpoint]), slope
+
+
+def _meeting(panels: Panels) -> _Meeting:
+    spans, direct = panels.spans, trimmed(panels.coefficients[0])
+    width = spans["right"] - spans["left"]
+    slope = _derivative(direct, width)
+    (below, above), (before, after) = _sides(direct), _sides(slope)
+    bend_below, bend_above = _sides(_derivative(slope, width))
+    # The errors are relative, and were weighed where each panel is least.
+    least = np.minimum(evaluate(direct, -1.0), evaluate(direct, 1.0))
+    share = panels.allowed * np.maximum(panels.error, 1) / least
+    error_below, error_above = below * share[:-1], above * share[1:]
+    slope_error = _SLOPE_GAIN * (error_below / width[:-1] + error_above / width[1:])
+    turn = np.where(np.abs(after - before) > slope_error, after - before, 0)
+    margin = np.maximum(spans["right_margin"][:-1], spans["left_margin"][1:])
+    return _Meeting(below, above, error_below + error_above, turn, bend_above - bend_below, margin)
+
+
+def _derivative(coefficients: Floats, width: Floats) -> Floats:
+    """Differentiate each panel's polynomial in x, and keep its number of terms."""
+    result = np.zeros_like(coefficients)
+    result[:-1] = coefficients[1:] * np.arange(1, len(coefficients))[:, None] / (width / 2)
+    return result
+
+
+def _sides(coefficients: Floats) -> tuple[Floats, Floats]:
+    """Return the limits from below and from above at each inner edge."""
+    return evaluate(coefficients, 1.0)[:-1], evaluate(coefficients, -1.0)[1:]
+
+
+def _tilt(slope: Floats, width: Floats, is_breakpoint: Mask) -> None:
+    """Make the slopes meet. At each edge the wider panel knows the slope better."""
+    before, after = _sides(slope)
+    agreed = np.where(width[:-1] >= width[1:], before, after)
+    at_start = np.append(0, np.where(is_breakpoint, 0, agreed - after))
+    at_stop = np.append(np.where(is_breakpoint, 0, agreed - before), 0)
+    slope[0] += (at_stop + at_start) / 2
+    slope[1] += (at_stop - at_start) / 2

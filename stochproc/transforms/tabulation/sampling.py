@@ -1,200 +1,161 @@
-"""Call a user's functions safely."""
+"""The part of the domain that a run uses, and the states there at which no feature may hide."""
 
-import contextlib
-import inspect
+import functools
 import math
-import numbers
-from collections.abc import Callable
-from typing import Any
 
+import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
-from stochproc.processes.base import Process, name_of
-from stochproc.support.arrays import Floats
-from stochproc.support.checks import shown
-from stochproc.transforms.tabulation.errors import Defect
-from stochproc.transforms.tabulation.polynomials import Mask
+from stochproc.processes.base import Process, checked_domain
+from stochproc.support.arrays import Floats, Mask
+from stochproc.transforms.base import Scope
+from stochproc.transforms.tabulation.approach import anchor_of
+from stochproc.transforms.tabulation.coefficients import Coefficient, is_usable
 
-# The exceptions by which a formula says that it has no value at a state.
-_REFUSALS = (ArithmeticError, ValueError)
-# An array that makes a function raise is halved, down to this length.
-_SHORTEST_ARRAY = 16
+# The witnesses at distances from 0 and from each finite end: (first octave, last + 1, points in
+# each). They serve a chart that has no starts, and a path that the drift carries far from its own.
+_FIXED_DENSITIES = ((-100, -26, 4), (-26, -4, 128), (-4, 6, 1024), (6, 26, 128), (26, 100, 4))
+# The same about a start, in units of the range of its paths. Nearer in, they are evenly spaced.
+_LOCAL_DENSITIES = ((-2, 3, 512), (3, 10, 128), (10, 26, 16))
+# Local witnesses keep this share of a step off round numbers, where a formula may be 0 / 0.
+_OFFSET = (3 - math.sqrt(5)) / 2
+# A start is rounded to this share of its range, so that runs from nearby starts share a table.
+_GRAIN = 2.0 ** _LOCAL_DENSITIES[0][0]
+# Panels cannot be relied on to get nearer than this to an end, relative to its size, or further
+# than this from 1.
+_FEWEST_DIGITS, _FARTHEST_LEVEL = 2.0**-36, 1e100
 
 
-def is_usable(diffusion: Floats) -> Mask:
-    """Whether a value of the diffusion is positive, and safely within the range of doubles."""
-    return (diffusion > 1e-305) & (diffusion < 1e305)
+@attrs.frozen
+class Sampling:
+    """A run's scope, rounded, and in terms of the diffusion's own scale."""
 
-
-class Sampled:
-    """A user's method of one number, as a function of arrays that is NaN where it has no value.
-
-    The method is never called outside `window`, or with NaN.
-    """
-
-    def __init__(
-        self,
-        owner: Any,
-        method: str,
-        probes: Floats,
-        window: tuple[float, float] = (-math.inf, math.inf),
-    ) -> None:
-        """Find out, at the `probes`, whether the method can be handed whole arrays."""
-        self.owner, self.method, self._window = owner, method, window
-        self.owner_name = name_of(owner) if isinstance(owner, Process) else type(owner).__name__
-        self.name = f"{self.owner_name}.{method}"
-        self._check_signature()
-        self.takes_arrays = False
-        one_by_one = self(probes)
-        if not np.array_equal(self(probes), one_by_one, equal_nan=True):
-            raise Defect(
-                "repeatable",
-                f"{self.name} gives other values when it is called again. Make it a function of "
-                "the state alone, with no random draws: the scheme supplies the noise.",
-            )
-        has_value = ~np.isnan(one_by_one)
-        if len(probes) and not has_value.any():
-            # A slip such as a misspelt name is best shown by its own traceback.
-            with contextlib.suppress(*_REFUSALS), np.errstate(all="ignore"):
-                self._real(self._function(float(probes[0])))
-        # Code for single numbers fails on arrays in many ways.
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            # Comparing catches a function that reduces an array to a number, as np.max does.
-            at_once = self._at_once(probes[has_value])
-            self.takes_arrays = len(at_once) > 1 and np.allclose(
-                at_once, one_by_one[has_value], 1e-9, 0
-            )
-
-    def __call__(self, x: ArrayLike) -> Floats:
-        x = np.asarray(x, dtype=np.float64)
-        is_inside = self.is_inside(x)
-        if x.size and is_inside.all():
-            return self._values(x.ravel()).reshape(x.shape)
-        values = np.full(x.shape, np.nan)
-        if is_inside.any():
-            values[is_inside] = self._values(x[is_inside])
-        return values
-
-    def is_inside(self, x: Floats) -> Mask:
-        """Whether each state is within the window."""
-        return (self._window[0] <= x) & (x <= self._window[1])
-
-    def leaves_doubles_at(self, x: float, *, underflow: bool) -> bool:
-        """Whether some step of the method overflows at `x`, or underflows if that counts."""
-        if not self.is_inside(np.array(x)):
-            return False
-        try:
-            with np.errstate(all="ignore", over="raise", under="raise" if underflow else "ignore"):
-                self._function(np.array([x]) if self.takes_arrays else np.float64(x))
-        except (FloatingPointError, OverflowError):
-            return True
-        except Exception:
-            return False
-        return False
-
-    def describe(self, x: float) -> str:
-        """Say what the method does at `x`, for an error message."""
-        try:
-            with np.errstate(all="ignore"):
-                outcome = f"is {shown(np.ravel(self._function(self._argument(x)))[0])}"
-        except Exception as error:
-            outcome = f"raises {error!r}"
-        return f"{self.name}({x:.12g}) {outcome}"
+    domain: tuple[float, float]
+    """The process's domain. It is cut short at 0 if the diffusion vanishes or fails there."""
+    window: tuple[float, float]
+    """The levels that lie inside the domain, or else infinities. Nothing beyond is sampled."""
+    ranges: tuple[tuple[float, float], ...] = ()
+    """Pairs of a rounded start and the range in x of the paths from it."""
+    spread: float = 1.0
+    """The range of the paths in z."""
+    horizon: float = math.inf
 
     @property
-    def _function(self) -> Callable[[Any], Any]:
-        return getattr(self.owner, self.method)
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest state that a path can have."""
+        return max(self.domain[0], self.window[0]), min(self.domain[1], self.window[1])
 
-    def _argument(self, x: float) -> Floats | float:
-        return np.array([x]) if self.takes_arrays else float(x)
+    def holds_start(self, left: Floats, right: Floats) -> Mask:
+        """Whether each interval may hold a start, and is wide enough to hide its surroundings."""
+        found = np.zeros(len(left), bool)
+        for centre, length in self.ranges:
+            is_near = (left < centre + _GRAIN * length) & (centre - _GRAIN * length < right)
+            found |= is_near & (right - left > length / 64)
+        return found
 
-    def _values(self, x: Floats) -> Floats:
-        if not self.takes_arrays:
-            return self._one_by_one(x.tolist())
-        try:
-            return self._at_once(x)
-        except Exception:
-            if len(x) <= _SHORTEST_ARRAY:
-                return self._one_by_one(list(x[:, None].copy()))
-        return np.concatenate([self._values(half) for half in np.array_split(x, 2)])
+    def witnesses(self) -> Floats:
+        """Return, sorted, the states at which every fit must agree with the user's functions."""
+        fixed, local = _graded(_FIXED_DENSITIES, 0.0), _graded(_LOCAL_DENSITIES, _OFFSET)
+        local = np.append(local[local < 2 * _GRAIN] - _GRAIN, local)
+        centres = {centre for centre in (*self.domain, 0.0) if math.isfinite(centre)}
+        groups = [(centre, fixed) for centre in centres]
+        groups += [(centre, length * local) for centre, length in self.ranges]
+        x = np.concatenate([at + way * away[::way] for at, away in groups for way in (-1, 1)])
+        x = np.sort(x[(self.bounds[0] < x) & (x < self.bounds[1])], kind="stable")
+        return x[np.diff(x, prepend=-np.inf) > 0]
 
-    def _at_once(self, x: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            # The copy is for a function that works in place.
-            return np.broadcast_to(self._real(self._function(x.copy())), x.shape).copy()
 
-    def _one_by_one(self, arguments: list[Any]) -> Floats:
-        function, values = self._function, []
-        with np.errstate(all="ignore"):
-            for argument in arguments:
-                try:
-                    value = function(argument)
-                    values.append(value if isinstance(value, float) else self._real(value).item())
-                except Exception:  # It is reported if a path comes to that state.
-                    values.append(math.nan)
-        return np.array(values, dtype=np.float64)
-
-    def _real(self, result: Any) -> Floats:
-        values = np.asarray(result)
-        if values.dtype.kind == "c":  # Python's root of a negative number
-            return np.where(values.imag == 0, values.real, np.nan)
-        if values.dtype.kind not in "biuf" and not isinstance(result, numbers.Real):
-            raise TypeError(f"{self.name} returns {shown(result)}; make it return a number.")
-        return values.astype(np.float64, copy=False)
-
-    def _check_signature(self) -> None:
-        if not callable(self._function):
-            raise Defect(
-                "signature",
-                f"{self.name} is {shown(self._function)}, which cannot be called. Write it as a "
-                f"method, def {self.method}(self, x), which may return a constant.",
+def sampling_for(process: Process, scope: Scope | None) -> tuple[Sampling, Floats]:
+    """Return the sampling of a run, and its starts, each moved to within the bounds."""
+    domain, scope = checked_domain(process), scope or Scope(())
+    levels = (scope.lower, scope.upper) if scope.lower < scope.upper else (-math.inf, math.inf)
+    sampling = Sampling(domain, _window(domain, levels))
+    starts = np.clip(np.array(scope.starts, dtype=np.float64), *sampling.bounds)
+    starts = starts[np.isfinite(starts)]
+    diffusion = Coefficient(process, "diffusion", probes(sampling, starts), sampling.window)
+    with np.errstate(all="ignore"):
+        domain = _declared_or_shorter(sampling, diffusion, starts)
+        sampling = Sampling(domain, _window(domain, levels))
+        if not len(starts) or not scope.horizon > 0:
+            return sampling, starts
+        spread = _power_of_two(math.sqrt(scope.horizon)) if scope.horizon < math.inf else 1.0
+        ranges = [(x, _range(diffusion, sampling, x, spread)) for x in starts.tolist()]
+        horizon = spread**2 if scope.horizon < math.inf else math.inf
+        # With no horizon, or a very long one, a level tells better how far paths go.
+        for x, length in ranges[:: max(len(ranges) - 1, 1)]:
+            away = max(
+                (abs(level - x) for level in levels if abs(level) < _FARTHEST_LEVEL), default=0
             )
-        try:
-            signature = inspect.signature(self._function)
-        except ValueError:  # a compiled function, which does not tell
-            return
-        try:
-            signature.bind(0.0)
-        except TypeError:
-            raise Defect(
-                "signature",
-                f"{self.name} takes {signature}, but is called here with the state alone. Write "
-                f"def {self.method}(self, x).",
-            ) from None
+            if away and (math.isinf(horizon) or away < length / 16):
+                ranges.append((x, _power_of_two(away)))
+                if is_usable(value := diffusion(x)):
+                    spread = _power_of_two(away / float(value))
+    rounded = {(x - math.remainder(x, _GRAIN * length), length) for x, length in ranges}
+    return Sampling(domain, sampling.window, tuple(sorted(rounded)), spread, horizon), starts
 
 
-def checked_domain(process: Process) -> tuple[float, float]:
-    """Return the process's domain as two floats, if it is a proper interval."""
-    domain: Any = process.domain
-    if not (
-        _is_pair(domain)
-        and all(isinstance(end, numbers.Real) and not isinstance(end, bool) for end in domain)
-        and domain[0] < domain[1]
-    ):
-        raise Defect(
-            "domain",
-            f"{name_of(process)}.domain is {shown(domain)}; give a pair of numbers, the "
-            "lower end first, such as (0.0, math.inf).",
-        )
-    return float(domain[0]), float(domain[1])
+def probes(sampling: Sampling, starts: Floats) -> Floats:
+    """Return a few states of all sizes, near the starts and near the middle of the domain."""
+    shares = np.array([1.7, 0.6, 0.09, 1.3e-3, 1.1e-6, 1.2e-12])
+    centres = np.append(starts[:: max(len(starts) - 1, 1)], anchor_of(sampling.domain))
+    with np.errstate(all="ignore"):
+        x = centres + np.outer(np.append(shares, -shares), np.where(centres, centres, 1))
+    x = np.append(centres, x)
+    return x[(sampling.bounds[0] < x) & (x < sampling.bounds[1])]
 
 
-def checked_boundaries(process: Process) -> tuple[str | None, ...]:
-    """Return the process's boundaries as a tuple, if each is a known choice."""
-    boundaries = process.boundaries
-    if not (
-        _is_pair(boundaries) and all(b in (None, "reflecting", "absorbing") for b in boundaries)
-    ):
-        raise Defect(
-            "boundaries",
-            f"{name_of(process)}.boundaries is {shown(boundaries)}; give a pair, for the "
-            'lower and the upper end, each "reflecting", "absorbing" or None.',
-        )
-    return tuple(boundaries)
+def _window(domain: tuple[float, float], levels: tuple[float, float]) -> tuple[float, float]:
+    """Return the levels that are clear of the ends, and infinities for the others."""
+    low, high = (
+        end + way * max(_FEWEST_DIGITS * abs(end), 1 / _FARTHEST_LEVEL)
+        if math.isfinite(end)
+        else -way * _FARTHEST_LEVEL
+        for end, way in zip(domain, (1, -1), strict=True)
+    )
+    lower, upper = (low < level < high for level in levels)
+    return float(levels[0]) if lower else -math.inf, float(levels[1]) if upper else math.inf
 
 
-def _is_pair(value: object) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.shape == (2,)
-    return isinstance(value, tuple | list) and len(value) == 2
+def _declared_or_shorter(
+    sampling: Sampling, diffusion: Coefficient, starts: Floats
+) -> tuple[float, float]:
+    """Return the domain, ended at 0 if the diffusion ends there, as ``x`` or ``sqrt(x)`` does."""
+    lower, upper = sampling.domain
+    is_met = lower < 0 < upper and sampling.window[0] <= 0 <= sampling.window[1]
+    if is_met and not is_usable(diffusion(0.0)):
+        for way, domain in ((1, (0.0, upper)), (-1, (lower, 0.0))):
+            if np.all(way * starts > 0) and is_usable(diffusion(way * 2.0**-64)):
+                return domain
+    return sampling.domain
+
+
+def _range(diffusion: Coefficient, sampling: Sampling, x: float, spread: float) -> float:
+    """Return about how far from `x` a path gets, in the better direction, by `spread` in z."""
+    guess = float(diffusion(x)) * spread if sampling.domain[0] < x < sampling.domain[1] else 0.0
+    if is_usable(np.array(guess)):
+        distances = _power_of_two(guess) * 2.0 ** np.arange(-24, 24)
+    else:
+        distances = 2.0 ** np.arange(-128, 128)
+    states = x + np.outer([-1, 1], distances)
+    values = diffusion(
+        np.where((sampling.domain[0] < states) & (states < sampling.domain[1]), states, np.nan)
+    )
+    terms = np.where(is_usable(values), distances / values, np.inf)
+    is_beyond = np.cumsum(np.where(states == x, 0, terms), axis=1) >= spread
+    reached = distances[is_beyond.argmax(axis=1)[is_beyond.any(axis=1)]]
+    return float(reached.max() if len(reached) else distances[len(distances) // 2])
+
+
+def _power_of_two(value: float) -> float:
+    """Return the greatest power of two that is at most `value`."""
+    return math.ldexp(0.5, math.frexp(value)[1])
+
+
+@functools.cache
+def _graded(densities: tuple[tuple[int, int, int], ...], offset: float) -> Floats:
+    return np.concatenate(
+        [
+            np.outer(2.0 ** np.arange(first, last), 1 + (np.arange(count) + offset) / count).ravel()
+            for first, last, count in densities
+        ]
+    )

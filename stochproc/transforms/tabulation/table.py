@@ -1,30 +1,196 @@
-"""A table of cells that is filled in on demand."""
+"""Fit the state and the drift of Z as polynomials in z, cell by cell, as paths need them."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import attrs
 import numpy as np
 
-from stochproc.support.arrays import Floats
+from stochproc.approximation.breaks import NOISIEST
+from stochproc.approximation.limits import limit_of
+from stochproc.approximation.polynomials import (
+    EPSILON,
+    evaluate,
+    interpolate,
+    least_size,
+    least_slope,
+    median_slope,
+    nodes,
+    points_within,
+    spread,
+    trimmed,
+)
+from stochproc.approximation.refinement import (
+    WITNESS_SLACK,
+    Fits,
+    Spans,
+    Verdict,
+    interior,
+    judge,
+    spans_between,
+    split,
+)
+from stochproc.support.arrays import Floats, Mask
 from stochproc.transforms.cells import (
     FAULTY,
     KIND,
     MISSING,
+    N_TERMS,
     UPWARD_SHARE,
     Cells,
     level_row,
     missing_row,
+    plain_rows,
 )
-from stochproc.transforms.tabulation.distant import drift_beyond_doubles
-from stochproc.transforms.tabulation.plain import CellFitter
-from stochproc.transforms.tabulation.polynomials import Mask
-from stochproc.transforms.tabulation.refinement import Spans, Verdict, judge, spans_between, split
+from stochproc.transforms.tabulation.interfaces import Interfaces
 from stochproc.transforms.tabulation.unit_map import UnitMap
-from stochproc.transforms.tabulation.zones import Zone
+from stochproc.transforms.tabulation.zones import (
+    LARGEST_DRIFT,
+    OVERWHELMING_DRIFT,
+    STATE_TOLERANCE,
+    Zone,
+)
+
+# Against a drift this strong, in units of an octave's length, no path crosses the octave.
+_SHEER = 1e6
+# Two ratios of a diffusion to the distance from an end that differ by less are one.
+_SAME_RATE = 1e-9
 
 # How many open spans on each side of a request are worked on with it.
 _LOOKAHEAD = 4
+
+
+@attrs.frozen(eq=False)
+class CellFitter:
+    """Fits cells within the spans between `root_edges`. `function` gives the drift of Z at x."""
+
+    unit_map: UnitMap
+    interfaces: Interfaces
+    function: Callable[[Floats], Floats]
+    witnesses: Floats
+    root_edges: Floats
+    tolerance = 2e-12
+
+    def coefficient(self, x: Floats) -> Floats:
+        """Return the process's drift. Within a root, the diffusion is smooth."""
+        return self.interfaces.drift(x)
+
+    def gap(self, x: Floats) -> Floats:
+        """Return the distance within which a state is not told from each of `x`."""
+        return self.interfaces.gap(x)
+
+    def fit(self, spans: Spans) -> Fits:
+        """Interpolate at points that all but include both edges, so that neighbours meet."""
+        left, right = spans["left"], spans["right"]
+        low, high, _, is_narrowest = inside = interior(self, spans)
+        x = spread(low, high, nodes(N_TERMS))
+        z, drift = self.unit_map.forward(np.vstack([left, right, x])), self.function(x)
+        is_lost = ~(np.abs(drift) < OVERWHELMING_DRIFT)
+        drift[~(np.abs(drift) < LARGEST_DRIFT)] = np.nan
+        origin, scale = (z[0] + z[1]) / 2, 2 / (z[1] - z[0])
+        z = z[2:]
+        t = (z - origin) * scale
+
+        # Rounding x or z moves a sample by this much in z, which no fit can undo. The map sums z
+        # across a root, so it is no more precise than the root is long.
+        diffusion = (right - left) * scale / 2
+        root_width = np.diff(self.root_edges)[spans["root"]]
+        blur = EPSILON * (np.abs(z[0]) + np.maximum(np.abs(right), root_width) / diffusion)
+        slope = least_slope(nodes(N_TERMS), z, drift)
+        # The drift is weighed where it is weakest in the cell, since paths gather there. At a zero
+        # its slope sets the scale, and where that vanishes too, the length of the root does.
+        size = least_size(nodes(N_TERMS), drift) + np.sqrt(slope) + diffusion / root_width
+        # The least slope is 0 at a peak, but rounding still moves the samples beside it.
+        beside_peak = 4 * blur * median_slope(nodes(N_TERMS), z, drift)
+        beside_peak = np.minimum(beside_peak, NOISIEST * least_size(nodes(N_TERMS), drift))
+        allowed = np.array(
+            [
+                self.tolerance * size + np.maximum(4 * blur * slope, beside_peak),
+                STATE_TOLERANCE / 2 * root_width + 4 * blur * diffusion,
+            ]
+        )
+        values = np.array([drift, x - left])
+        rounding = 2 * EPSILON * np.abs(values).max(axis=1)
+        noise = np.minimum(2 * rounding + blur * np.array([slope, diffusion]), allowed / 4)
+        noise[0] = np.where(is_narrowest, allowed[0] / 2, noise[0])
+        noise[1] = np.where(
+            is_narrowest, np.minimum(4 * blur * diffusion, values[1, 0] / 4), noise[1]
+        )
+        coefficients = np.array(
+            [
+                interpolate(t[:N_TERMS], f[:N_TERMS], level)
+                for f, level in zip(values, noise, strict=True)
+            ]
+        )
+        misfit = np.array(
+            [
+                np.abs(evaluate(c, t) - f).max(axis=0)
+                for c, f in zip(coefficients, values, strict=True)
+            ]
+        )
+        error = (np.maximum(misfit, rounding) / allowed).max(axis=0)
+
+        # A span that fails by more than noise can excuse needs no witness.
+        points, owner = points_within(self.witnesses, low, np.where(error < 1e4, high, low))
+        at = (self.unit_map.forward(points) - origin[owner]) * scale[owner]
+        misses = np.abs(evaluate(trimmed(coefficients[0]), at, owner) - self.function(points))
+        np.maximum.at(error, owner, misses / (WITNESS_SLACK * allowed[0, owner]))
+
+        is_void = (
+            is_lost.all(axis=0) & np.isnan(error) & ~self.unit_map.sampling.holds_start(left, right)
+        )
+        return Fits(coefficients, error, allowed[0], np.ptp(drift, axis=0) / size, inside, is_void)
+
+    def rows(self, spans: Spans, coefficients: Floats) -> Floats:
+        """Return the table's rows for spans that are good."""
+        drift, state = coefficients
+        left, right = self.unit_map.forward(np.array([spans["left"], spans["right"]]))
+        rows = plain_rows(left, right, drift.T, spans["left"], state.T)
+        rows[:, UPWARD_SHARE] = self.interfaces.upward_share(spans["left"])
+        return rows
+
+
+def drift_beyond_doubles(fitter: CellFitter, side: int) -> float | None:
+    """Return the drift of Z at states that are all but equal to a finite end, if it is known.
+
+    With a diffusion such as ``x * (1 - x)``, a path soon comes nearer to 1 than doubles can tell,
+    and may come back. The drift of Z has settled to a constant by then, so Z can go on. Where
+    the drift repels steeply instead, no path gets there, but a step's bounds may look that far.
+    """
+    unit_map, edge = fitter.unit_map, fitter.root_edges[-side]
+    approach = unit_map.approaches[side]
+    if (
+        math.isinf(approach.end)
+        or unit_map.tails[side]
+        or unit_map.obstacles[side].check != "resolution"
+    ):
+        return None
+    if approach.reach(edge) > max(2.0**-39 * abs(approach.end), 1e-100):
+        return None
+    octaves = approach.octaves()
+    x = np.append(octaves[approach.reach(octaves) > approach.reach(edge)], edge)
+    drift = fitter.function(x)
+    if not np.isfinite(drift).all():
+        return None
+    (limit, error), last = limit_of(drift), float(drift[-1])
+    rate = float(unit_map.diffusion(x[-1:])[0] / approach.reach(edge))
+    size = abs(limit) + rate
+    rounding = 4 * float(np.spacing(abs(approach.end)) / approach.reach(edge))
+    is_settled = error < 1e-7 * size and abs(last - limit) <= (1e-9 + rounding) * size
+    is_repelled = -approach.outward * last > _SHEER * rate
+    return last if is_settled or is_repelled else None
+
+
+def place_beyond_doubles(fitter: CellFitter, side: int, x: float) -> float | None:
+    """Return the z of such a state, if the diffusion is in proportion to its distance there."""
+    unit_map, last = fitter.unit_map, fitter.root_edges[[-side, 1 - 3 * side]]
+    approach = unit_map.approaches[side]
+    rates = unit_map.diffusion(last) / approach.reach(last)
+    if not abs(rates[1] / rates[0] - 1) < _SAME_RATE:
+        return None
+    further = np.log(approach.reach(last[0])) - np.log(abs(x - approach.end))
+    return float(unit_map.forward(last)[0] + approach.outward * further / rates[0])
 
 
 @attrs.frozen(eq=False)
@@ -32,7 +198,7 @@ class Table:
     """Cells, and the span of x behind each. The first and last row stand beside the ends."""
 
     fitter: CellFitter
-    brinks: tuple[float, float]
+    escape_points: tuple[float, float]
     """The states beyond which the drift carries a path to an end in next to no time."""
     spans: Spans
     cells: Cells
@@ -91,9 +257,9 @@ class Table:
         interfaces = self.fitter.interfaces
         spans, fits, cuts = judge(self.fitter, spans)
         verdict = spans["verdict"]
-        verdict[(spans["right"] <= self.brinks[0]) | (spans["left"] >= self.brinks[1])] = (
-            Verdict.SWEPT
-        )
+        verdict[
+            (spans["right"] <= self.escape_points[0]) | (spans["left"] >= self.escape_points[1])
+        ] = Verdict.SWEPT
         if len(unsettled := np.flatnonzero(verdict == Verdict.OPEN)):
             verdict[unsettled[interfaces.is_crowded(spans[unsettled])]] = Verdict.CROWDED
         rows = np.repeat(missing_row(), len(spans), axis=0)
@@ -111,11 +277,11 @@ class Table:
 
 def root_edges(unit_map: UnitMap, zones: Sequence[Zone | None]) -> Floats:
     """Return the edges of the widest spans that cells may have: panels, and a tail's octaves."""
-    ladders = [
-        tail.approach.ladder()[tail.holds(tail.approach.ladder())]
+    in_tails = [
+        tail.approach.octaves()[tail.holds(tail.approach.octaves())]
         for tail in filter(None, unit_map.tails)
     ]
-    edges = np.unique(np.concatenate([unit_map.edges, *ladders]))
+    edges = np.unique(np.concatenate([unit_map.edges, *in_tails]))
     for zone, approach in zip(zones, unit_map.approaches, strict=True):
         if zone is not None:
             edges = np.union1d(edges[approach.outward * (zone.edge - edges) > 0], [zone.edge])
@@ -125,7 +291,7 @@ def root_edges(unit_map: UnitMap, zones: Sequence[Zone | None]) -> Floats:
 
 
 def blank_table(
-    fitter: CellFitter, zones: Sequence[Zone | None], brinks: tuple[float, float]
+    fitter: CellFitter, zones: Sequence[Zone | None], escape_points: tuple[float, float]
 ) -> Table:
     """Return the table that has only its two outermost rows."""
     unit_map = fitter.unit_map
@@ -136,7 +302,7 @@ def blank_table(
     for side, zone in enumerate(zones):
         rows[-side] = _outermost_row(fitter, side) if zone is None else zone.row
         spans["verdict"][-side] = Verdict.FAULTY if rows[-side, KIND] == FAULTY else Verdict.GOOD
-    return Table(fitter, brinks, spans, _cells(unit_map, spans, rows))
+    return Table(fitter, escape_points, spans, _cells(unit_map, spans, rows))
 
 
 def _outermost_row(fitter: CellFitter, side: int) -> Floats:

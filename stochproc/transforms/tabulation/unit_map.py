@@ -1,46 +1,76 @@
 """The map ``z = integral of dx / diffusion``, from an anchor to the first obstacle on each side."""
 
+import contextlib
 import math
 
 import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
-from stochproc.support.arrays import Floats
-from stochproc.transforms.tabulation.approach import Approach, approaches_to
-from stochproc.transforms.tabulation.defects import bad_value, diagnose, out_of_range
-from stochproc.transforms.tabulation.errors import Defect
+from stochproc.approximation.limits import leading
+from stochproc.approximation.polynomials import evaluate, trimmed
+from stochproc.approximation.refinement import Spans
+from stochproc.processes.base import Defect
+from stochproc.support.arrays import Floats, Mask
+from stochproc.transforms.tabulation.approach import (
+    Approach,
+    Tail,
+    anchor_of,
+    approaches_to,
+    fit_tail,
+    last_tail,
+)
+from stochproc.transforms.tabulation.coefficients import (
+    Coefficient,
+    bad_value,
+    diagnose,
+    is_usable,
+    out_of_range,
+)
 from stochproc.transforms.tabulation.panels import (
     PanelFitter,
+    find_breakpoints,
+    fit_panels,
     joined,
-    lay_panels,
     panel_coordinate,
+    with_knots_placed,
     without_slivers,
 )
-from stochproc.transforms.tabulation.polynomials import Mask, evaluate, trimmed
-from stochproc.transforms.tabulation.refinement import Spans
-from stochproc.transforms.tabulation.sampling import Sampled, is_usable
-from stochproc.transforms.tabulation.seams import find_seams, with_knots_placed
-from stochproc.transforms.tabulation.site import Site
-from stochproc.transforms.tabulation.tails import Tail, fit_tail, last_tail
+from stochproc.transforms.tabulation.sampling import Sampling
 
 FARTHEST_ORIGIN = 2.0**12
 """z = 0 may be this many of a state's own lengths away from it. Further off, z loses digits."""
+
+# An anchor that is chosen for some starts is within this many ranges of their paths, in z.
+_NEAR = 64
+# A start on an end stands in for a state at least this far inside, relative to its size.
+_CLEARANCE = 2.0**-24
+_WAY = np.linspace(0.0, 1.0, 33)
 
 
 class UnitMap:
     """Panels between `edges`, and a tail from there to each end that lies at a finite z.
 
     It is built once, from the diffusion alone. On a side without a tail it stops at the last edge.
-    That is a level of the site, or else that side's entry in `obstacles` says why.
+    That is a level, or else that side's entry in `obstacles` says why.
 
     `length` is given for an anchor that was chosen for its starts, and is the range of their paths.
     """
 
     def __init__(
-        self, diffusion: Sampled, site: Site, witnesses: Floats, anchor: float, length: float = 0.0
+        self,
+        diffusion: Coefficient,
+        sampling: Sampling,
+        witnesses: Floats,
+        anchor: float,
+        length: float = 0.0,
     ) -> None:
-        self._diffusion, self.site, self.domain, self.anchor = diffusion, site, site.domain, anchor
+        self._diffusion, self.sampling, self.domain, self.anchor = (
+            diffusion,
+            sampling,
+            sampling.domain,
+            anchor,
+        )
         self.is_local = length > 0
         at_anchor = float(diffusion(anchor))
         if not is_usable(np.array(at_anchor)):
@@ -48,18 +78,20 @@ class UnitMap:
             raise defect or out_of_range(
                 diffusion, anchor, "the diffusion is too near the limits of doubles"
             )
-        first_step = length or min(at_anchor * min(math.sqrt(site.horizon), 1), 1)
-        self.approaches = approaches_to(self.domain, anchor, first_step, site.homes)
+        first_step = length or min(at_anchor * min(math.sqrt(sampling.horizon), 1), 1)
+        self.approaches = approaches_to(self.domain, anchor, first_step, sampling.ranges)
         self.tails = [
             None if math.isfinite(level) else fit_tail(approach, diffusion, witnesses)
-            for approach, level in zip(self.approaches, site.window, strict=True)
+            for approach, level in zip(self.approaches, sampling.window, strict=True)
         ]
         fitter = PanelFitter(diffusion, witnesses, self.octave_width, self.is_ordinary)
-        laid = [lay_panels(fitter, way, self._rungs(way, length)) for way in self.approaches]
-        self.obstacles = [self._obstacle(side, span) for side, (_, span) in enumerate(laid)]
-        panels = without_slivers(fitter, joined([part for part, _ in laid]))
+        fitted = [
+            fit_panels(fitter, way, self._octave_edges(way, length)) for way in self.approaches
+        ]
+        self.obstacles = [self._obstacle(side, span) for side, (_, span) in enumerate(fitted)]
+        panels = without_slivers(fitter, joined([part for part, _ in fitted]))
         if not len(panels.spans):
-            raise self.obstacles[laid[0][1] is None]
+            raise self.obstacles[fitted[0][1] is None]
         panels = with_knots_placed(fitter, panels)
         self.edges = np.append(panels.spans["left"], panels.spans["right"][-1])
         is_ordinary = self.is_ordinary(self.edges[:-1])
@@ -67,11 +99,11 @@ class UnitMap:
 
         self._direct, reciprocal = (trimmed(c) for c in panels.coefficients)
         self._integral = polynomial.polyint(reciprocal, lbnd=-1) * (np.diff(self.edges) / 2)
-        self.seams, self._slope = find_seams(panels)
-        for side, (_, span) in enumerate(laid):
+        self.breakpoints, self._slope = find_breakpoints(panels)
+        for side, (_, span) in enumerate(fitted):
             self._close(side, is_blocked=span is not None)
         own_length = max(abs(anchor), float(self.octave_width(np.array(anchor)))) / at_anchor
-        self._measure(FARTHEST_ORIGIN * max(own_length, site.spread))
+        self._measure(FARTHEST_ORIGIN * max(own_length, sampling.spread))
 
     def forward(self, x: Floats) -> Floats:
         """Return z. It is NaN beyond an obstacle or a level."""
@@ -92,7 +124,7 @@ class UnitMap:
                 values[inside] = tail.diffusion(x[inside])
         return values
 
-    def unit_drift(self, drift: Sampled, x: Floats) -> Floats:
+    def unit_drift(self, drift: Coefficient, x: Floats) -> Floats:
         """Return the drift of Z at the states `x`, by Ito's formula."""
         panel, t = self._find(x)
         slope, diffusion = (evaluate(c, t, panel) for c in (self._slope, self._direct))
@@ -104,7 +136,7 @@ class UnitMap:
 
     def is_cut(self, side: int) -> bool:
         """Whether the map runs as far as a level on this side."""
-        return bool(self.edges[-side] == self.site.window[side])
+        return bool(self.edges[-side] == self.sampling.window[side])
 
     def is_ordinary(self, x: Floats) -> Mask:
         """Whether each state is of a size, or at a distance from an end, that models use."""
@@ -117,38 +149,38 @@ class UnitMap:
             width = np.maximum(np.abs(x - self.anchor), lower.unit)
         else:
             width = np.minimum(lower.reach(x), upper.reach(x))
-        return np.minimum(width, self.site.window[1] - self.site.window[0])
+        return np.minimum(width, self.sampling.window[1] - self.sampling.window[0])
 
-    def diagnose(self, coefficient: Sampled, span: Spans, heading: int) -> Defect:
+    def diagnose(self, coefficient: Coefficient, span: Spans, heading: int) -> Defect:
         """Return what a path that is `heading` up or down meets in a span that has no fit."""
         is_ordinary = self.is_ordinary(span["left"]) | self.is_ordinary(span["right"])
         return diagnose(coefficient, self.domain, span, heading, is_ordinary=bool(is_ordinary))
 
-    def _rungs(self, approach: Approach, length: float) -> Floats:
+    def _octave_edges(self, approach: Approach, length: float) -> Floats:
         """Return the edges of the octaves from the anchor to a level or a tail, or all of them."""
-        ladder, tail, outward = approach.ladder(), self.tails[approach.side], approach.outward
+        octaves, tail, outward = approach.octaves(), self.tails[approach.side], approach.outward
         if approach.origin != self.anchor:
             steps = length * 2.0 ** np.arange(64 if length else 0)
             steps = steps[(steps < approach.unit / 3) & (steps > 1e-9 * abs(self.anchor))]
-            ladder = np.append(self.anchor + outward * steps, ladder[1:])
+            octaves = np.append(self.anchor + outward * steps, octaves[1:])
         if tail is not None:
-            ladder = ladder[~tail.holds(ladder)]
-        if math.isfinite(level := self.site.window[approach.side]):
-            ladder = np.append(ladder[outward * ladder < outward * level], level)
-        return np.append(self.anchor, ladder[ladder != self.anchor])
+            octaves = octaves[~tail.holds(octaves)]
+        if math.isfinite(level := self.sampling.window[approach.side]):
+            octaves = np.append(octaves[outward * octaves < outward * level], level)
+        return np.append(self.anchor, octaves[octaves != self.anchor])
 
     def _obstacle(self, side: int, span: Spans | None) -> Defect:
         approach = self.approaches[side]
         if span is not None:
             return self.diagnose(self._diffusion, span, approach.outward)
         cause = f"doubles give out on the way to {approach.end:g}"
-        return out_of_range(self._diffusion, approach.ladder()[-1], cause)
+        return out_of_range(self._diffusion, approach.octaves()[-1], cause)
 
     def _close(self, side: int, *, is_blocked: bool) -> None:
         """Drop a tail that the panels did not reach, or add one where they ran out of doubles."""
         approach, edge = self.approaches[side], self.edges[-side]
         tail: Tail | None = None if is_blocked else self.tails[side]
-        is_open = math.isinf(self.site.window[side]) and edge != self.anchor
+        is_open = math.isinf(self.sampling.window[side]) and edge != self.anchor
         if tail is None and is_open and self.obstacles[side].check == "resolution":
             slope = evaluate(self._slope[:, -side], approach.outward)
             tail = last_tail(approach, self._diffusion, edge, float(slope))
@@ -207,3 +239,76 @@ def _sums(start: float, terms: Floats) -> Floats:
     added = sums[1:] - sums[:-1]
     lost = (sums[:-1] - (sums[1:] - added)) + (terms - added)
     return sums + np.append(0, np.cumsum(lost))
+
+
+def usual_anchor(sampling: Sampling) -> float:
+    """Return the anchor that depends on no start."""
+    return min(max(anchor_of(sampling.domain), sampling.window[0]), sampling.window[1])
+
+
+def map_for(
+    diffusion: Coefficient, sampling: Sampling, witnesses: Floats, starts: Floats
+) -> UnitMap:
+    """Return a map that holds the starts if any does, or raise the defect at the first start."""
+    usual = usual_anchor(sampling)
+    if not len(starts):
+        if is_usable(diffusion(usual)) or not len(sound := _sound_stretch(diffusion, witnesses)):
+            return UnitMap(diffusion, sampling, witnesses, usual)
+        return UnitMap(diffusion, sampling, witnesses, float(sound[len(sound) // 2]))
+    length = min(length for _, length in sampling.ranges) if sampling.ranges else 1.0
+    start = float(starts[len(starts) // 2])
+    inward = min(max(length, _CLEARANCE * abs(start)), sampling.bounds[1] - sampling.bounds[0]) / 4
+    start += inward * ((start == sampling.domain[0]) - (start == sampling.domain[1]))
+    if math.isfinite(_distances(diffusion, np.array([usual]), start)[0]):
+        with contextlib.suppress(Defect):
+            if serves(unit_map := UnitMap(diffusion, sampling, witnesses, usual), starts):
+                return unit_map
+    with contextlib.suppress(Defect):
+        anchor = _round_anchor(diffusion, sampling, start, length)
+        if serves(unit_map := UnitMap(diffusion, sampling, witnesses, anchor, length), starts):
+            return unit_map
+    return UnitMap(diffusion, sampling, witnesses, start, length)
+
+
+def serves(unit_map: UnitMap, starts: Floats) -> bool:
+    """Whether the map holds the starts, and about as well as one that was fitted from them."""
+    is_end = starts[:, None] == unit_map.domain
+    for side, approach in enumerate(unit_map.approaches):
+        is_reached = unit_map.tails[side] or approach.is_near(unit_map.edges[-side])
+        if is_end[:, side].any() and not is_reached:
+            return False
+    x = starts[~is_end.any(axis=1)]
+    z, z_anchor = unit_map.forward(x), unit_map.forward(np.array([unit_map.anchor]))
+    own_length = np.maximum(np.abs(x) / unit_map.diffusion(x), unit_map.sampling.spread)
+    is_served = np.abs(z) <= 2 * FARTHEST_ORIGIN * own_length
+    for side, edge in enumerate(unit_map.forward(unit_map.edges[[0, -1]])):
+        # Octaves widen away from the anchor, until one holds too much. A new anchor gets further.
+        if unit_map.obstacles[side].check in ("resolution", "interfaces") and not (
+            unit_map.tails[side] or unit_map.is_cut(side)
+        ):
+            is_served &= np.abs(edge - z) >= np.abs(z - z_anchor) / 2
+    return bool(is_served.all())
+
+
+def _round_anchor(diffusion: Coefficient, sampling: Sampling, start: float, length: float) -> float:
+    """Return the roundest state, in binary, near a start. Starts near that one get it too."""
+    grains = length * 2.0 ** np.arange(2 * math.log2(_NEAR), -8, -1)
+    candidates = (grains[:, None] * (np.floor(start / grains)[:, None] + [0, 1])).ravel()
+    candidates = candidates[(sampling.domain[0] < candidates) & (candidates < sampling.domain[1])]
+    is_near = _distances(diffusion, candidates, start) <= _NEAR * sampling.spread
+    return float(candidates[is_near.argmax()]) if is_near.any() else start
+
+
+def _distances(diffusion: Coefficient, anchors: Floats, start: float) -> Floats:
+    """Return roughly how far each anchor is from `start` in z, or NaN if the way is blocked."""
+    values = diffusion(np.outer(anchors, 1 - _WAY) + start * _WAY)
+    slowness = np.where(is_usable(values), 1 / values, np.nan)
+    return np.asarray(np.abs(start - anchors) * np.median(slowness, axis=1))
+
+
+def _sound_stretch(diffusion: Coefficient, witnesses: Floats) -> Floats:
+    """Return the last unbroken run of witnesses at which the diffusion is usable."""
+    x = witnesses[::-16]
+    is_sound = is_usable(diffusion(x))
+    first = leading(~is_sound)
+    return x[first : first + leading(is_sound[first:])]

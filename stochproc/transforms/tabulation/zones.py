@@ -10,21 +10,21 @@ import math
 import attrs
 import numpy as np
 
-from stochproc.support.arrays import Floats
-from stochproc.transforms.cells import N_TERMS, zone_row
-from stochproc.transforms.tabulation.approach import (
-    NEAR_RUNGS,
-    ORDINARY_OCTAVES,
-    leading,
-    limit_of,
-    snapped,
+from stochproc.approximation.limits import leading, limit_of, snapped
+from stochproc.approximation.polynomials import (
+    EPSILON,
+    evaluate,
+    interpolate,
+    nodes,
 )
-from stochproc.transforms.tabulation.defects import bad_value, out_of_range
-from stochproc.transforms.tabulation.plain import LARGEST_DRIFT, STATE_TOLERANCE
-from stochproc.transforms.tabulation.polynomials import EPSILON, Mask, evaluate, interpolate, nodes
-from stochproc.transforms.tabulation.refinement import WITNESS_SLACK
-from stochproc.transforms.tabulation.sampling import Sampled
-from stochproc.transforms.tabulation.tails import Tail
+from stochproc.approximation.refinement import WITNESS_SLACK
+from stochproc.support.arrays import Floats, Mask
+from stochproc.transforms.cells import (
+    N_TERMS,
+    zone_row,
+)
+from stochproc.transforms.tabulation.approach import NEAR_OCTAVES, ORDINARY_OCTAVES, Tail
+from stochproc.transforms.tabulation.coefficients import Coefficient, bad_value, out_of_range
 from stochproc.transforms.tabulation.unit_map import UnitMap
 
 PUSH_TOLERANCE = 1e-11
@@ -32,6 +32,12 @@ _STEEP_POLE = 1e20
 _NARROWEST = 1e-100
 # Where in each octave a zone may end. None is a round number, at which an interface may stand.
 _EDGES = (np.arange(8) + 1 / math.e) / 8
+
+STATE_TOLERANCE = 1e-12
+# The kernels square the drift.
+LARGEST_DRIFT = 1e140
+OVERWHELMING_DRIFT = 1e100
+"""Where the drift is this strong, it does not matter just where it becomes too strong."""
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -55,7 +61,7 @@ class Zone:
 
 
 def fit_zone(
-    unit_map: UnitMap, drift: Sampled, tail: Tail, witnesses: Floats, asked: str | None
+    unit_map: UnitMap, drift: Coefficient, tail: Tail, witnesses: Floats, asked: str | None
 ) -> Zone:
     """Return the widest zone that fits, at an end whose entry in `boundaries` is `asked`.
 
@@ -85,35 +91,37 @@ def fit_zone(
 class _ZoneFitter:
     """Holds the probes `x` at distances `u`, in order from the end, that a zone must match."""
 
-    def __init__(self, unit_map: UnitMap, drift: Sampled, tail: Tail, asked: str | None) -> None:
+    def __init__(
+        self, unit_map: UnitMap, drift: Coefficient, tail: Tail, asked: str | None
+    ) -> None:
         self._map, self._drift = unit_map, drift
         self._approach = approach = tail.approach
         self._end_z = unit_map.end_z[approach.side]
         self._power = snapped(approach.sense / tail.exponent, 4 * EPSILON / tail.exponent)
 
-        ladder = approach.ladder()[:NEAR_RUNGS]
-        # A zone may reach back past the anchor, but not past a seam of the diffusion.
+        octaves = approach.octaves()[:NEAR_OCTAVES]
+        # A zone may reach back past the anchor, but not past a breakpoint of the diffusion.
         reach = approach.unit * 2.0 ** (approach.sense * np.arange(ORDINARY_OCTAVES, 0, -1))
-        octaves = np.outer(
-            np.append(reach, approach.reach(ladder[:-1])), 2.0 ** (-approach.sense * _EDGES)
+        within = np.outer(
+            np.append(reach, approach.reach(octaves[:-1])), 2.0 ** (-approach.sense * _EDGES)
         )
-        x = np.union1d(ladder, approach.state(octaves.ravel()))[:: -approach.outward]
-        nearest_seam = (approach.outward * unit_map.seams.x).max(initial=-np.inf)
-        x = x[approach.outward * x > nearest_seam]
+        x = np.union1d(octaves, approach.state(within.ravel()))[:: -approach.outward]
+        nearest_break = (approach.outward * unit_map.breakpoints.x).max(initial=-np.inf)
+        x = x[approach.outward * x > nearest_break]
         u, push = self._sample(x)
-        is_rung = np.isin(x, ladder) & (u >= _NARROWEST)
+        is_octave = np.isin(x, octaves) & (u >= _NARROWEST)
         is_usable = np.abs(push) < LARGEST_DRIFT * u
-        self._check_rungs(x[is_rung], is_usable[is_rung])
-        is_rung &= is_usable
-        rounding = approach.rounding(x[is_rung], approach.end)
-        self.dimension, self.order = _asymptotics(u[is_rung], push[is_rung], rounding, asked)
+        self._check_octaves(x[is_octave], is_usable[is_octave])
+        is_octave &= is_usable
+        rounding = approach.rounding(x[is_octave], approach.end)
+        self.dimension, self.order = _asymptotics(u[is_octave], push[is_octave], rounding, asked)
         self._pole = (self.dimension - 1) / 2
 
         # The edge must be told apart from the end in z, and leave room for the other end's zone.
-        nearest = max(_NARROWEST, 2.0**-36 * abs(self._end_z), u[is_rung][0])
+        nearest = max(_NARROWEST, 2.0**-36 * abs(self._end_z), u[is_octave][0])
         furthest = 0.45 * (unit_map.end_z[1] - unit_map.end_z[0])
         is_probe = (nearest <= u) & (u <= furthest) & (approach.reach(x) > 0)
-        is_probe &= ~is_rung | (u == u[is_rung][0])
+        is_probe &= ~is_octave | (u == u[is_octave][0])
         if not is_probe.any():
             raise out_of_range(drift, approach.end, "the unit coordinates have too few digits")
         self.x, self.u, self._push = x[is_probe], u[is_probe], push[is_probe]
@@ -167,7 +175,7 @@ class _ZoneFitter:
         u = self._map.distance(self._approach.side, x)
         return u, -self._approach.outward * u * self._map.unit_drift(self._drift, x)
 
-    def _check_rungs(self, x: Floats, is_usable: Mask) -> None:
+    def _check_octaves(self, x: Floats, is_usable: Mask) -> None:
         """Refuse a drift that has no value near the end, unless it merely overflows there."""
         lost = x[: leading(~is_usable)][::-1]
         defect = bad_value(self._drift, lost[self._map.is_ordinary(lost)])
@@ -221,7 +229,7 @@ class _ZoneFitter:
 def _asymptotics(
     u: Floats, push: Floats, rounding: Floats, asked: str | None
 ) -> tuple[float, float]:
-    """Return the dimension and the regular part's order, from rungs that start nearest the end."""
+    """Return the dimension and the regular part's order, from octaves in order from the end."""
     # A push that moves one way, by steps that are no accident and do not shrink, has no limit.
     steps = -np.diff(push[:9])
     noise = 1e-6 * abs(push[0]) + 1e-9 + 64 * rounding[0]
@@ -236,7 +244,7 @@ def _asymptotics(
     is_critical = abs(critical - dimension) <= max(error, 0 if is_spared else PUSH_TOLERANCE)
     dimension = critical if is_critical else snapped(dimension, error)
 
-    # Read the order off the first rung at which the regular part stands clear of the errors.
+    # Read the order off the first octave at which the regular part stands clear of the errors.
     excess = np.abs(2 * push + 1 - dimension) / (1 + abs(dimension))
     clear = np.flatnonzero(excess > 1e-8 + 1e3 * rounding)
     if not len(clear):

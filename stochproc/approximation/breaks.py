@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc.support.arrays import Floats
-from stochproc.transforms.tabulation.polynomials import EPSILON, Mask
+from stochproc.approximation.polynomials import EPSILON
+from stochproc.support.arrays import Floats, Mask
 
 Function = Callable[[Floats], Floats]
 

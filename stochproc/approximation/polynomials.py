@@ -7,11 +7,9 @@ its neighbours, and a cell must come out the same whichever cells are built with
 import functools
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from stochproc.support.arrays import Floats
-
-Mask = NDArray[np.bool_]
+from stochproc.support.arrays import Floats, Indices
 
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -60,13 +58,13 @@ def interpolate(t: Floats, values: Floats, noise: ArrayLike, lowest_power: int =
     return np.concatenate([np.zeros((lowest_power, *t.shape[1:])), coefficients[:n]])
 
 
-def evaluate(coefficients: Floats, t: Floats | float, columns: ArrayLike | None = None) -> Floats:
+def evaluate(coefficients: Floats, t: Floats | float, columns: Indices | None = None) -> Floats:
     """Evaluate each column's polynomial at its own `t`, or that of ``columns[i]`` at ``t[i]``."""
     shape = coefficients.shape[1:] if columns is None else ()
     total = np.zeros(np.broadcast_shapes(np.shape(t), shape))
     for coefficient in coefficients[::-1]:
         total *= t
-        total += coefficient if columns is None else coefficient.take(columns)
+        total += coefficient if columns is None else coefficient[columns]
     return total
 
 
@@ -96,3 +94,11 @@ def trimmed(coefficients: Floats) -> Floats:
 def _least(ordered: Floats) -> Floats:
     nearer = np.minimum(np.abs(ordered[1:]), np.abs(ordered[:-1]))
     return np.fmax(nearer - np.abs(np.diff(ordered, axis=0)), 0).min(axis=0)
+
+
+def points_within(points: Floats, left: Floats, right: Floats) -> tuple[Floats, Indices]:
+    """Return the sorted `points` that lie in each interval, and the index of that interval."""
+    first = np.searchsorted(points, left)
+    counts = np.maximum(np.searchsorted(points, right) - first, 0)
+    owner = np.repeat(np.arange(len(left)), counts)
+    return points[np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]], owner

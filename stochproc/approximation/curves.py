@@ -1,21 +1,22 @@
-"""Fit functions of time with piecewise polynomials."""
+"""Follow several functions of one variable with piecewise polynomials on common pieces."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from stochproc.support.arrays import Floats
-from stochproc.timing.curves import N_TERMS, Curves
+from stochproc.approximation.polynomials import EPSILON, evaluate
+from stochproc.support.arrays import Floats, Mask, quiet_underflow
+
+N_TERMS = 10
+
 
 Signal = Callable[[Floats], Floats]
 """From some times to a row of values for each."""
-Mask = NDArray[np.bool_]
 
 TOLERANCE = 1e-11
-EPSILON = float(np.finfo(float).eps)
 _MOST_OPEN, _MOST_PIECES = 600, 8192
 # Off the middle, so that a kink at a round time does not hide on an edge.
 _SPLIT = 0.4876543
@@ -34,6 +35,27 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, N_TERMS - 1))
 _TO_POWERS = np.transpose(
     [np.pad(chebyshev.cheb2poly(np.eye(n + 1)[n]), (0, N_TERMS - 1 - n)) for n in range(N_TERMS)]
 )
+
+
+class Curves(NamedTuple):
+    """Piecewise polynomials in a period's unit time, which starts at 0.
+
+    Piece i spans ``edges[i : i + 2]``, and ``coefficients[i, column]`` are its monomial
+    coefficients in a variable that runs from -1 to 1 across it. The column of a level that stands
+    still is not read.
+    """
+
+    edges: Floats
+    coefficients: Floats
+
+    def at(self, points: ArrayLike, column: int = 0) -> Floats:
+        """Return one column at some points. At an edge, the later piece counts."""
+        x = np.asarray(points, dtype=np.float64)
+        piece = np.searchsorted(self.edges[1:-1], x, "right")
+        left, right = self.edges[piece], self.edges[piece + 1]
+        with quiet_underflow():
+            place = ((x - left) - (right - x)) / (right - left)
+            return evaluate(self.coefficients[:, column].T, place, piece)
 
 
 class Unresolved(Exception):
@@ -71,7 +93,7 @@ def bisect(
     return left, right
 
 
-def interpolate(edges: Floats, signal: Signal) -> Curves:
+def curves_through(edges: Floats, signal: Signal) -> Curves:
     """Return the polynomials through a signal's values on given pieces."""
     times = _spread(edges[:-1], edges[1:], _NODES)
     return Curves(edges, _coefficients(signal(times.ravel()).reshape(*times.shape, -1)))

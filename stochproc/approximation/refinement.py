@@ -10,15 +10,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc.support.arrays import Floats
-from stochproc.transforms.tabulation.breaks import (
-    NOISIEST,
-    Roughness,
-    is_cusp,
-    roughest,
-    singularity,
-)
-from stochproc.transforms.tabulation.polynomials import Mask
+from stochproc.approximation.breaks import NOISIEST, Roughness, is_cusp, roughest, singularity
+from stochproc.support.arrays import Floats, Mask
 
 Spans = NDArray[Any]
 

@@ -7,31 +7,31 @@ import math
 import attrs
 import numpy as np
 
+from stochproc.approximation.curves import TOLERANCE
 from stochproc.support.arrays import Floats
-from stochproc.timing.fitting import TOLERANCE
-from stochproc.timing.inputs import Inputs
-from stochproc.timing.motion import (
-    Motion,
-    Setting,
+from stochproc.timing.coefficients import (
+    Coefficients,
+    Draft,
     Shorten,
     Weighting,
     is_constant,
     limit_noise,
     steady_end,
 )
+from stochproc.timing.inputs import Inputs
 from stochproc.timing.reach import Reach
 from stochproc.timing.slices import (
     PRODUCT_TOLERANCE,
     Basis,
-    Check,
     Slice,
+    SliceCheck,
     no_combination,
     no_product,
     pivots,
 )
+from stochproc.transforms.base import Scope
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.lamperti import chart_for
-from stochproc.transforms.scope import Scope
 
 _MOST_SLICES = 12
 # A period is not halved to less than this share of the time since the last break.
@@ -44,34 +44,34 @@ _WIDEST_LOG_SPEED = 4.0
 _MOST_TIMES = 32
 
 
-class TypedMotions:
-    """Builds the motions of one run in order, and uses its tables again where they serve."""
+class TypedCoefficients:
+    """Builds the coefficients of one run in order, and uses its tables again where they serve."""
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
-        self._still: dict[bytes, tuple[Basis, Scope]] = {}
+        self._constant: dict[bytes, tuple[Basis, Scope]] = {}
         self._latest: tuple[Basis, Scope] | None = None
 
-    def motion(self, setting: Setting, reach: Reach) -> Motion:
-        """Return the motion, or raise `Shorten` or a refusal."""
-        samples = _Samples(self._inputs, setting, reach)
+    def coefficients(self, draft: Draft, reach: Reach) -> Coefficients:
+        """Return the coefficients, or raise `Shorten` or a refusal."""
+        samples = _Samples(self._inputs, draft, reach)
         if (key := samples.fingerprint()) is not None:
-            if key not in self._still or not holds(self._still[key][1], setting.scope):
-                self._still = {**self._still, key: (samples.new_basis(), setting.scope)}
-            return samples.still_motion(self._still[key][0])
-        if self._latest is not None and holds(self._latest[1], setting.scope):
+            if key not in self._constant or not holds(self._constant[key][1], draft.scope):
+                self._constant = {**self._constant, key: (samples.new_basis(), draft.scope)}
+            return samples.constant_coefficients(self._constant[key][0])
+        if self._latest is not None and holds(self._latest[1], draft.scope):
             old, scope = self._latest
             # New slices have the last word on any trouble, which may be that of another period.
             with contextlib.suppress(ValueError, Shorten):
                 if basis := samples.adapted(old, scope):
-                    motion = samples.motion(basis)
-                    if not any(end.problem for end in motion.chart.ends):
+                    coefficients = samples.coefficients(basis)
+                    if not any(end.problem for end in coefficients.chart.ends):
                         self._latest = basis, scope
-                        return motion
+                        return coefficients
         basis = samples.new_basis()
-        motion = samples.motion(basis)
-        self._latest = basis, setting.scope
-        return motion
+        coefficients = samples.coefficients(basis)
+        self._latest = basis, draft.scope
+        return coefficients
 
 
 def holds(old: Scope, new: Scope) -> bool:
@@ -82,19 +82,17 @@ def holds(old: Scope, new: Scope) -> bool:
 class _Samples:
     """The coefficients at a period's times, on the states in reach at which they have values."""
 
-    def __init__(self, inputs: Inputs, setting: Setting, reach: Reach) -> None:
-        self._inputs, self._setting = inputs, setting
-        count = min(len(setting.times), _MOST_TIMES)
+    def __init__(self, inputs: Inputs, draft: Draft, reach: Reach) -> None:
+        self._inputs, self._setting = inputs, draft
+        count = min(len(draft.times), _MOST_TIMES)
         # The outermost times are left out: beside a break, a formula may be mere noise.
-        self._times = times = setting.times[
-            np.linspace(1, len(setting.times) - 2, count, dtype=int)
-        ]
+        self._times = times = draft.times[np.linspace(1, len(draft.times) - 2, count, dtype=int)]
         self._keep_up_with_levels()
         x, is_likely, _ = reach
         noise, drift = inputs.diffusion.grid(x, times), inputs.drift.grid(x, times)
         is_used = (np.isfinite(drift) & np.isfinite(noise) & (noise > 0)).all(axis=0)
         if not is_used.any():
-            state, time = x[is_likely][0], setting.middle
+            state, time = x[is_likely][0], draft.middle
             raise ValueError(
                 ", and ".join(f.describe(state, time) for f in (inputs.drift, inputs.diffusion))
                 + "; make both finite, and the diffusion positive, wherever paths go."
@@ -107,26 +105,26 @@ class _Samples:
         # Elsewhere a change of shape is refused only if a path gets there.
         if np.any((warp > PRODUCT_TOLERANCE) & is_used & is_likely):
             worst = x[central[warp[central].argmax()]]
-            raise no_product(inputs, worst, setting.start, setting.stop)
+            raise no_product(inputs, worst, draft.start, draft.stop)
         is_used &= warp <= PRODUCT_TOLERANCE
         self._x, self._noise, self._drift = x[is_used], noise[:, is_used], drift[:, is_used]
-        self._loudness = noise[:, anchor]
-        if not is_constant(self._loudness):
-            limit_noise(inputs.diffusion.name, self._loudness_at, setting)
+        self._sigma = noise[:, anchor]
+        if not is_constant(self._sigma):
+            limit_noise(inputs.diffusion.name, self._sigma_at, draft)
 
     def _keep_up_with_levels(self) -> None:
         """Halve a period in which a level moves over states that have a value only at times."""
-        inputs, setting = self._inputs, self._setting
-        length, scope = setting.stop - setting.start, setting.scope
-        if length < _LEAST_SWEEP * min(scope.horizon, setting.stop - setting.smooth_since):
+        inputs, draft = self._inputs, self._setting
+        length, scope = draft.stop - draft.start, draft.scope
+        if length < _LEAST_SWEEP * min(scope.horizon, draft.stop - draft.smooth_since):
             return
         # The slice of every moment needs a value at the farthest place of each level.
-        x = np.array([scope.lower, scope.upper])[setting.moves]
+        x = np.array([scope.lower, scope.upper])[draft.moves]
         if len(x := x[np.isfinite(x)]):
             drift, noise = (f.grid(x, self._times) for f in (inputs.drift, inputs.diffusion))
             is_usable = np.isfinite(drift) & np.isfinite(noise) & (noise > 0)
             if np.any(is_usable.any(axis=0) & ~is_usable.all(axis=0)):
-                raise Shorten(setting.start + length / 2)
+                raise Shorten(draft.start + length / 2)
 
     def fingerprint(self) -> bytes | None:
         """Return what tells this period's coefficients from others, if they are constant."""
@@ -136,30 +134,30 @@ class _Samples:
 
     def new_basis(self) -> Basis:
         """Choose slices, of which the first is the process in the middle of the period."""
-        setting, first = self._setting, len(self._times) // 2
-        speeds = (self._loudness / self._loudness[first]) ** 2
+        draft, first = self._setting, len(self._times) // 2
+        speeds = (self._sigma / self._sigma[first]) ** 2
         drifts = self._drift / speeds[:, None]
         changes = (drifts - drifts[first]) / self._scales(drifts, self._noise[first])
         others = pivots(changes, TOLERANCE, _MOST_SLICES)
         if len(others) == _MOST_SLICES:
-            half = (setting.stop - setting.start) / 2
-            if half > _LEAST_SHARE * (setting.start - setting.smooth_since) and (
-                half > _LEAST_SHARE**2 * min(setting.scope.horizon, 1.0)
+            half = (draft.stop - draft.start) / 2
+            if half > _LEAST_SHARE * (draft.start - draft.smooth_since) and (
+                half > _LEAST_SHARE**2 * min(draft.scope.horizon, 1.0)
             ):
-                raise Shorten(setting.start + half)
+                raise Shorten(draft.start + half)
             worst = self._x[np.abs(changes).max(axis=0).argmax()]
-            raise no_combination(self._inputs, worst, setting.start, setting.stop)
+            raise no_combination(self._inputs, worst, draft.start, draft.stop)
         times = self._times.tolist()
         slices = tuple(
             Slice(self._inputs, times[i], times[first], float(speeds[i])) for i in (first, *others)
         )
-        return Basis(slices, tuple(chart_for(part, None, setting.scope) for part in slices))
+        return Basis(slices, tuple(chart_for(part, None, draft.scope) for part in slices))
 
-    def still_motion(self, basis: Basis) -> Motion:
-        """Return the motion of a period in which the process does not change."""
+    def constant_coefficients(self, basis: Basis) -> Coefficients:
+        """Return the coefficients of a period in which the process does not change."""
         ones = np.ones(len(self._times))
         check = self._check(basis, ones, ones[:, None])
-        return Motion(process=basis.slices[0], chart=basis.charts[0], check=check)
+        return Coefficients(process=basis.slices[0], chart=basis.charts[0], check=check)
 
     def adapted(self, basis: Basis, scope: Scope) -> Basis | None:
         """Return an earlier period's slices, if they span the drift, with few of them replaced."""
@@ -186,17 +184,17 @@ class _Samples:
             slices[k], charts[k] = Slice(self._inputs, time, noise_time, float(speeds[i])), None
         return None
 
-    def motion(self, basis: Basis) -> Motion:
-        """Return the motion of a period in which the process changes."""
+    def coefficients(self, basis: Basis) -> Coefficients:
+        """Return the coefficients of a period in which the process changes."""
         speeds, weighting = self._speed(basis, self._times), self._weighting(basis)
-        motion = Motion(
+        coefficients = Coefficients(
             process=basis.slices[0],
             chart=basis.charts[0],
             speed=None if np.all(np.abs(speeds - 1) < 1e-14) else lambda t: self._speed(basis, t),
             check=self._check(basis, speeds, weighting(self._times)),
         )
         if len(basis.charts) == 1:
-            return motion
+            return coefficients
         ends = []
         for side in range(2):
             own = [chart.ends[side] for chart in basis.charts]
@@ -206,10 +204,10 @@ class _Samples:
                 return np.asarray(of[0] + weighting(times) @ (of - of[0]))
 
             ends.append(steady_end(basis.slices[0].name, side, own, dimension, self._setting))
-        chart = copy.copy(motion.chart)  # It shares its table with the original.
+        chart = copy.copy(coefficients.chart)  # It shares its table with the original.
         chart.ends = ends[0], ends[1]
         slices = (chart, *basis.charts[1:])
-        return attrs.evolve(motion, chart=chart, weighting=weighting, slices=slices)
+        return attrs.evolve(coefficients, chart=chart, weighting=weighting, slices=slices)
 
     def _weighting(self, basis: Basis) -> Weighting:
         """Return weights that add up to 1, and match the drift at as few states as tell them."""
@@ -239,15 +237,15 @@ class _Samples:
         gentler = np.minimum(np.append(slope, 0), np.append(0, slope))
         return np.asarray(size + 1e-3 * np.abs(self._x) * gentler)
 
-    def _loudness_at(self, times: Floats) -> Floats:
+    def _sigma_at(self, times: Floats) -> Floats:
         return self._inputs.diffusion.grid(self._anchor, times)[:, 0]
 
     def _speed(self, basis: Basis, times: Floats) -> Floats:
-        return (self._loudness_at(times) / basis.noise(self._inputs, self._anchor)) ** 2
+        return (self._sigma_at(times) / basis.noise(self._inputs, self._anchor)) ** 2
 
-    def _check(self, basis: Basis, speeds: Floats, weights: Floats) -> Check:
+    def _check(self, basis: Basis, speeds: Floats, weights: Floats) -> SliceCheck:
         (low, high), scope = self._inputs.domain, self._setting.scope
-        return Check(
+        return SliceCheck(
             inputs=self._inputs,
             basis=basis,
             start=self._setting.start,

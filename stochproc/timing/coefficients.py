@@ -7,12 +7,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stochproc.processes.base import Process
-from stochproc.support.arrays import Floats
-from stochproc.timing.fitting import EPSILON, Mask, Signal, bisect
+from stochproc.approximation.curves import TOLERANCE, Signal, bisect
+from stochproc.approximation.polynomials import EPSILON
+from stochproc.processes.base import Process, name_of
+from stochproc.support.arrays import Floats, Mask
+from stochproc.timing.inputs import Inputs
+from stochproc.transforms.base import Scope
 from stochproc.transforms.chart import Chart
+from stochproc.transforms.closed import ClosedChart
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour, End
-from stochproc.transforms.scope import Scope
 
 BY_PERIODS = (
     "Hold it constant by periods instead: use Piecewise for a parameter, or a step function of t, "
@@ -30,7 +33,7 @@ class Shorten(Exception):
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Setting:
+class Draft:
     """A period that is yet to be built."""
 
     start: float
@@ -74,7 +77,7 @@ class Weighting:
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Motion:
+class Coefficients:
     """The part of a `Period` that comes from the process."""
 
     process: Process
@@ -92,21 +95,21 @@ def is_constant(values: Floats) -> Any:
     return is_close | np.all(values == values[0], axis=0)
 
 
-def limit_noise(name: str, noise: Callable[[Floats], Floats], setting: Setting) -> None:
+def limit_noise(name: str, noise: Callable[[Floats], Floats], draft: Draft) -> None:
     """Shorten a period whose diffusion changes by too large a factor, or refuse one that dies."""
-    setting = attrs.evolve(setting, times=np.union1d(setting.times, _dips(noise, setting.times)))
-    values = noise(setting.times)
+    draft = attrs.evolve(draft, times=np.union1d(draft.times, _dips(noise, draft.times)))
+    values = noise(draft.times)
     low, high = values[0] / _WIDEST_RATIO, values[0] * _WIDEST_RATIO
-    cut = setting.cut(lambda t: ~((low < (here := noise(t))) & (here < high)))
+    cut = draft.cut(lambda t: ~((low < (here := noise(t))) & (here < high)))
     if cut is None:
         return
     # An exponential falls by equal factors in equal times. A zero draws the cuts together.
     is_falling = noise(np.array([cut]))[0] < values[0]
-    is_plunging = is_falling and 16 * (cut - setting.start) < setting.start - setting.smooth_since
-    if not (is_plunging or setting.is_at_start(cut)):
+    is_plunging = is_falling and 16 * (cut - draft.start) < draft.start - draft.smooth_since
+    if not (is_plunging or draft.is_at_start(cut)):
         raise Shorten(cut)
     lowest = int(np.append(np.diff(values) > 0, True).argmax())
-    time = {0: setting.start, len(values) - 1: setting.stop}.get(lowest, setting.times[lowest])
+    time = {0: draft.start, len(values) - 1: draft.stop}.get(lowest, draft.times[lowest])
     raise ValueError(
         f"{name} vanishes at about t = {time:.6g}, where it is {values[lowest]:.3g}. Keep it above "
         "0 at every time that paths reach, or start and end the run clear of that time."
@@ -127,7 +130,7 @@ def _dips(noise: Callable[[Floats], Floats], times: Floats) -> Floats:
 
 
 def steady_end(
-    name: str, side: int, ends: Sequence[End], dimension: Callable[[Floats], Floats], at: Setting
+    name: str, side: int, ends: Sequence[End], dimension: Callable[[Floats], Floats], at: Draft
 ) -> End:
     """Return what holds at one end throughout a period, given that end in each of its charts."""
     end = next((end for end in ends if end.problem), ends[0])
@@ -161,4 +164,47 @@ def steady_end(
         f"{name} reaches its {SIDE_NAMES[side]} end, x = {end.x:g}, from t = {cut:.6g} on, and the "
         f"dimension there changes with time, between {least:.6g} and {dimensions.max():.6g}. "
         f"Below 2 it cannot vary within a period. {BY_PERIODS}"
+    )
+
+
+def closed_coefficients(inputs: Inputs, chart: ClosedChart, draft: Draft) -> Coefficients:
+    """Return the coefficients on the chart of the period's middle, which is its own to change."""
+    name, model = name_of(inputs.process), chart.model
+    values = inputs.parameters(draft.times)
+    if "beta" in values and not is_constant(values["beta"]):
+        raise ValueError(
+            f"{name}.beta changes smoothly from t = {draft.start:.6g} on, so the diffusion is no "
+            f"product of a function of time and a function of the state. {BY_PERIODS}"
+        )
+
+    def speed(times: Floats) -> Floats:
+        return chart.speed(inputs.parameters(times))
+
+    has_clock = not is_constant(speed(draft.times))
+    if has_clock:
+        limit_noise(f"{name}.sigma", lambda t: inputs.parameters(t)["sigma"], draft)
+    length = draft.stop - draft.start
+    # The constant is a difference of states, and has their rounding.
+    drift_scale = 1 / math.sqrt(length) + 1e-3 * abs(model.rate * model.offset / model.scale)
+    scales = np.array([1.0, 1 / length, drift_scale])
+    own = np.array([model.pole, model.rate, model.constant])
+    change = np.abs(chart.weights(values) - own).max(axis=0)
+    varies = change > TOLERANCE / 10 * (scales + np.abs(own))
+    weighting = Weighting(
+        signal=lambda times: chart.weights(inputs.parameters(times)),
+        scales=scales,
+        linear=lambda rows: rows * varies,
+        shift=np.where(varies, 0.0, own),
+    )
+    if varies[0]:
+        lower, upper = (
+            steady_end(name, side, [end], lambda t: 2 * weighting(t)[:, 0] + 1, draft)
+            for side, end in enumerate(chart.ends)
+        )
+        chart.ends = lower, upper
+    return Coefficients(
+        process=chart.process,
+        chart=chart,
+        speed=speed if has_clock else None,
+        weighting=weighting if varies.any() else None,
     )

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stochproc.support.arrays import Floats
-from stochproc.timing.fitting import TOLERANCE, Fit, Mask, Signal, bisect, fit, inside, margin
+from stochproc.approximation.curves import TOLERANCE, Fit, Signal, bisect, fit, inside, margin
+from stochproc.support.arrays import Floats, Mask
 
 Reading = Callable[[Floats], tuple[Floats, Mask]]
 """From some times to a row of finite values for each, and a row of flags that tell its kind."""

@@ -4,41 +4,43 @@ import functools
 import math
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from stochproc.processes.base import Process
-from stochproc.support.arrays import Floats
-from stochproc.transforms.base import Transform
-from stochproc.transforms.cells import UPWARD_SHARE, Cells
-from stochproc.transforms.scope import Scope
-from stochproc.transforms.tabulation.anchors import lay_map, serves, usual_anchor
-from stochproc.transforms.tabulation.classification import Side, classify, swept_away
-from stochproc.transforms.tabulation.distant import place_beyond_doubles, point_of_no_return
-from stochproc.transforms.tabulation.errors import Defect
-from stochproc.transforms.tabulation.fingerprint import Fingerprint
+from stochproc.approximation.refinement import Spans, Verdict, is_crowded
+from stochproc.processes.base import Defect, Process, checked_boundaries
+from stochproc.support.arrays import Floats, Indices, Mask
+from stochproc.transforms.base import Scope, Transform
+from stochproc.transforms.cells import UPWARD_SHARE
+from stochproc.transforms.chart import Chart
+from stochproc.transforms.kernels import TABLE, Model
+from stochproc.transforms.tabulation.coefficients import Coefficient
+from stochproc.transforms.tabulation.comparisons import Fingerprint, SuppliedTransform
+from stochproc.transforms.tabulation.ends import Side, classify, point_of_no_return, swept_away
 from stochproc.transforms.tabulation.interfaces import Interfaces
-from stochproc.transforms.tabulation.plain import STATE_TOLERANCE, CellFitter
-from stochproc.transforms.tabulation.refinement import Verdict, is_crowded
-from stochproc.transforms.tabulation.sampling import Sampled, checked_boundaries
-from stochproc.transforms.tabulation.site import find_site, probes
-from stochproc.transforms.tabulation.supplied import SuppliedTransform
-from stochproc.transforms.tabulation.table import Table, blank_table, root_edges
+from stochproc.transforms.tabulation.sampling import probes, sampling_for
+from stochproc.transforms.tabulation.table import (
+    CellFitter,
+    Table,
+    blank_table,
+    place_beyond_doubles,
+    root_edges,
+)
+from stochproc.transforms.tabulation.unit_map import map_for, serves, usual_anchor
+from stochproc.transforms.tabulation.zones import STATE_TOLERANCE
 
-# The survey gives up on an octave once it has this many open spans.
-_SURVEY_CROWD = 256
+# The search for defects gives up on an octave once it has this many open spans.
+_MOST_OPEN = 256
 # A state within this share of an octave of an obstacle counts as being at it.
 _BESIDE = 2.0**-26
 
 
-class Atlas:
+class TableChart(Chart):
     """The Lamperti transform of a process, found from samples of its drift and diffusion.
 
     Nothing here depends on what was asked before, so growing the table never changes a path.
-    `site` says how densely the functions are sampled. Every refusal is a `Defect`. Threads may
-    share an atlas.
+    `sampling` says how densely the functions are sampled. Every refusal is a `Defect`. Threads may
+    share a chart.
 
     z is 0 at the lower end if that is finite in z, else at the upper end if that is, else at a
     level or at the anchor. A supplied `transform` is checked against the process and then gives the
@@ -58,47 +60,42 @@ class Atlas:
     def __init__(
         self, process: Process, transform: Transform | None = None, scope: Scope | None = None
     ) -> None:
-        site, starts = find_site(process, scope)
+        sampling, starts = sampling_for(process, scope)
         checked_boundaries(process)
         self._process, self._lock = process, threading.Lock()
         self._drift, diffusion = (
-            Sampled(process, method, probes(site, starts), site.window)
+            Coefficient(process, method, probes(sampling, starts), sampling.window)
             for method in ("drift", "diffusion")
         )
         # Probing goes to the edge of what doubles hold. Each NaN that this makes fails a fit.
         with np.errstate(all="ignore"):
-            points = site.witnesses()
-            self._map = lay_map(diffusion, site, points, starts)
+            points = sampling.witnesses()
+            self._map = map_for(diffusion, sampling, points, starts)
             self._sides: tuple[Side, Side] = classify(process, self._map, self._drift, points)
             zones = [side.zone for side in self._sides]
             self._interfaces = Interfaces(self._map, self._drift)
             function = self._unit_drift(transform, points)
             edges = root_edges(self._map, zones)
             fitter = CellFitter(self._map, self._interfaces, function, points, edges)
-            self._table = blank_table(fitter, zones, (self._sides[0].brink, self._sides[1].brink))
+            self._table = blank_table(
+                fitter, zones, (self._sides[0].escape_point, self._sides[1].escape_point)
+            )
         low, high = (side.end.x if side.zone else edges[-k] for k, side in enumerate(self._sides))
         mapped = points[points.searchsorted(low) : points.searchsorted(high)]
         self._fingerprint = Fingerprint(process, (self._drift, diffusion), mapped)
+        self.name = self._drift.owner_name
         self.ends = self._sides[0].end, self._sides[1].end
         self.accuracy = max(STATE_TOLERANCE, self._map.error)
 
     @property
-    def cells(self) -> Cells:
-        """The table as it now stands."""
-        return self._table.cells
+    def model(self) -> Model:
+        return Model(TABLE, float(self.ends[0].z), float(self.ends[1].z), *self._table.cells)
 
-    def forward(self, x: ArrayLike) -> Floats:
-        """Return the unit coordinate of states in the closed domain."""
-        states = np.array(x, dtype=np.float64).ravel()
-        lower, upper = self._map.domain
-        if (is_outside := ~((lower <= states) & (states <= upper))).any():
-            raise ValueError(
-                f"x is {states[is_outside][0]}; pass a state in the domain of "
-                f"{self._drift.owner_name}, from {lower:g} to {upper:g}."
-            )
+    def _forward(self, x: Floats) -> Floats:
+        states = x.ravel()
         low, high = (
             self._map.edges[-side] if self._map.is_cut(side) else end
-            for side, end in enumerate((lower, upper))
+            for side, end in enumerate(self._map.domain)
         )
         with np.errstate(all="ignore"):
             inside = np.clip(states, low, high)
@@ -109,7 +106,7 @@ class Atlas:
             z[states == end.x] = end.z
         if (is_unmapped := np.isnan(z)).any():
             raise self._obstacle(int(states[is_unmapped][0] > self._map.anchor))
-        return z.reshape(np.shape(x))
+        return z.reshape(x.shape)
 
     def mark(self, x: float) -> float:
         """Return the z of a level or an edge, which may lie beyond where the map gives out."""
@@ -124,13 +121,12 @@ class Atlas:
                     raise
             return z
 
-    def grow(self, z_lo: float, z_hi: float) -> None:
-        """Fill in every cell that meets the interval. Those that have a defect are marked."""
-        if self._table.is_complete(z_lo, z_hi):
+    def grow(self, low: float, high: float) -> None:
+        if self._table.is_complete(low, high):
             return
-        table = self._refine(lambda table: table.grown(z_lo, z_hi))
-        if not table.is_complete(z_lo, z_hi):
-            spans = table.spans[table.meeting(z_lo, z_hi)]
+        table = self._refine(lambda table: table.grown(low, high))
+        if not table.is_complete(low, high):
+            spans = table.spans[table.meeting(low, high)]
             raise Defect(
                 "resolution",
                 f"{self._drift.name} needs more than {table.most_cells} cells between x = "
@@ -138,75 +134,74 @@ class Atlas:
                 "or loses too many digits to rounding. Smooth it, or use a more stable formula.",
             )
 
-    def cover(self, z_lo: float, z_hi: float) -> None:
-        """Fill in every cell that meets the interval, or raise the defect that prevents it."""
-        self.grow(z_lo, z_hi)
+    def cover(self, low: float, high: float) -> None:
+        self.grow(low, high)
         table = self._table
-        rows = table.meeting(z_lo, z_hi)
+        rows = table.meeting(low, high)
         faulty = rows.start + np.flatnonzero(table.spans["verdict"][rows] >= Verdict.FAULTY)
         if len(faulty):
-            raise self._defect(table, self._homeward_first(table, faulty)[0])
+            raise self._defect(table, self._nearest_first(table, faulty)[0])
 
-    def interfaces(self, z_lo: float, z_hi: float) -> Floats:
+    def interfaces(self, low: float, high: float) -> Floats:
         """Return the interfaces in an interval: the diffusion's, and the drift's found so far."""
         edges, rows = self._table.cells
         with np.errstate(all="ignore"):
             z = np.union1d(
-                edges[:-1][rows[:, UPWARD_SHARE] > 0], self._map.forward(self._map.seams.x)
+                edges[:-1][rows[:, UPWARD_SHARE] > 0], self._map.forward(self._map.breakpoints.x)
             )
-        return z[(z_lo <= z) & (z <= z_hi)]
+        return z[(low <= z) & (z <= high)]
 
-    def survey(self, x_lo: float = -math.inf, x_hi: float = math.inf) -> list[Defect]:
+    def defects(self, x_lo: float = -math.inf, x_hi: float = math.inf) -> list[Defect]:
         """Return the model's own defects from `x_lo` to `x_hi`, the nearest to the starts first.
 
-        The survey takes in ordinary states, as far on each side as the first defect of the
+        The search takes in ordinary states, as far on each side as the first defect of the
         diffusion. It leaves out the octaves in which the drift needs very many cells, and anything
         that comes of overflow or underflow.
         """
 
-        def choose(spans: Any, _: Any) -> Any:
+        def choose(spans: Spans, _: Spans) -> Mask:
             chosen = self._map.is_ordinary(spans["left"]) | self._map.is_ordinary(spans["right"])
-            return chosen & ~is_crowded(spans, _SURVEY_CROWD)
+            return chosen & ~is_crowded(spans, _MOST_OPEN)
 
         table = self._refine(lambda table: table.refined(choose))
         spans = table.spans
         is_faulty = (spans["verdict"] >= Verdict.FAULTY) & (spans["verdict"] != Verdict.SWEPT)
         is_faulty &= (spans["left"] < x_hi) & (x_lo < spans["right"])
         # Of a run of faulty cells, only the one that a path would meet is of interest.
-        is_above = spans["left"] >= self._home
+        is_above = spans["left"] >= self._start
         is_behind = np.where(is_above, np.roll(is_faulty, 1), np.roll(is_faulty, -1))
         is_behind &= is_above == np.where(is_above, np.roll(is_above, 1), np.roll(is_above, -1))
         is_behind[[0, -1]] = False
-        rows = self._homeward_first(table, np.flatnonzero(is_faulty & ~is_behind))
+        rows = self._nearest_first(table, np.flatnonzero(is_faulty & ~is_behind))
         found = [side.undeclared for side in self._sides if side.undeclared]
-        found += [self._defect(table, row) for row in rows[:_SURVEY_CROWD]]
+        found += [self._defect(table, row) for row in rows[:_MOST_OPEN]]
         return list({str(d): d for d in found if d.check != "resolution"}.values())
 
     def point_of_no_return(self, level: float, direction: int) -> float:
-        """Return a z beyond which a path never comes back to `level`, or else an infinity."""
         with np.errstate(all="ignore"):
             return point_of_no_return(self._table.fitter, level, direction)
 
     def is_current(self) -> bool:
-        """Whether the process still has the domain, boundaries and values that were tabulated."""
         return self._fingerprint.matches()
 
     def is_shared_by(self, starts: Floats) -> bool:
-        """Whether a new atlas, for these starts at the same site, would be the same as this."""
+        """Whether a new chart, for these starts and the same sampling, would equal this."""
         with np.errstate(all="ignore"):
-            is_usual = not self._map.is_local and self._map.anchor == usual_anchor(self._map.site)
+            is_usual = not self._map.is_local and self._map.anchor == usual_anchor(
+                self._map.sampling
+            )
             return is_usual and serves(self._map, starts)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_lock"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _lock=threading.Lock())
 
     @property
-    def _home(self) -> float:
-        homes = self._map.site.homes
-        return homes[len(homes) // 2][0] if homes else self._map.anchor
+    def _start(self) -> float:
+        ranges = self._map.sampling.ranges
+        return ranges[len(ranges) // 2][0] if ranges else self._map.anchor
 
     def _unit_drift(
         self, transform: Transform | None, points: Floats
@@ -225,7 +220,7 @@ class Atlas:
     def _on_interfaces(self, x: Floats) -> Floats:
         """Move each state that is within rounding of an interface onto it."""
         x, where = np.unique(x, return_inverse=True)
-        gap, seams = self._interfaces.gap(x), self._map.seams
+        gap, breakpoints = self._interfaces.gap(x), self._map.breakpoints
         for z in self._map.forward(x[self._interfaces.is_jump(x, gap)]).tolist():
             self.grow(z, z)
         table = self._table
@@ -233,15 +228,17 @@ class Atlas:
         moved = x.copy()
         for shift in (0, 1):
             edge = edges[np.clip(edges.searchsorted(x) - shift, 1, len(edges) - 1)]
-            is_near = (edge != x) & (np.abs(edge - x) <= gap + seams.at(edge, seams.doubt))
+            is_near = (edge != x) & (
+                np.abs(edge - x) <= gap + breakpoints.at(edge, breakpoints.doubt)
+            )
             if is_near.any():
                 is_near[is_near] = self._interfaces.upward_share(edge[is_near]) > 0
                 moved[is_near] = edge[is_near]
         return moved[where]
 
-    def _homeward_first(self, table: Table, rows: Any) -> list[int]:
+    def _nearest_first(self, table: Table, rows: Indices) -> list[int]:
         spans = table.spans[rows]
-        distance = np.maximum(spans["left"] - self._home, self._home - spans["right"])
+        distance = np.maximum(spans["left"] - self._start, self._start - spans["right"])
         return list(rows[np.argsort(distance, kind="stable")])
 
     def _defect(self, table: Table, row: int) -> Defect:
@@ -250,11 +247,11 @@ class Atlas:
             return self._obstacle(int(row > 0))
         with np.errstate(all="ignore"):
             if span["verdict"] == Verdict.SWEPT:
-                side = int(span["left"] >= table.brinks[1])
+                side = int(span["left"] >= table.escape_points[1])
                 return Defect("explosion", swept_away(self._process, self._map, side))
             if span["verdict"] == Verdict.CRAMPED:
                 return self._interfaces.cramped(span["left"])
-            side = int(span["right"] > self._home)
+            side = int(span["right"] > self._start)
             defect = self._map.diagnose(self._drift, span, 2 * side - 1)
             # Cells give out a little before the panels do, on the way to a defect of the diffusion.
             edge = self._map.edges[-side]

@@ -1,28 +1,108 @@
-"""Say what is wrong with a coefficient in a span that no polynomial fits, and how to fix it."""
+"""Sample a coefficient, and say what is wrong with it where no polynomial fits."""
+
+import contextlib
+import inspect
+import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from stochproc.processes.base import Process
-from stochproc.support.arrays import Floats
-from stochproc.transforms.tabulation.breaks import (
-    GAP,
-    NOISIEST,
-    is_cusp,
-    roughest,
-    roundest,
-    singularity,
-)
-from stochproc.transforms.tabulation.errors import Defect
-from stochproc.transforms.tabulation.polynomials import EPSILON
-from stochproc.transforms.tabulation.refinement import MOST_FEATURES, Spans, Verdict
-from stochproc.transforms.tabulation.sampling import Sampled
+from stochproc.approximation.breaks import GAP, NOISIEST, is_cusp, roughest, roundest, singularity
+from stochproc.approximation.functions import UserFunction
+from stochproc.approximation.polynomials import EPSILON
+from stochproc.approximation.refinement import MOST_FEATURES, Spans, Verdict
+from stochproc.processes.base import Defect, Process, name_of
+from stochproc.support.arrays import Floats, Mask
+from stochproc.support.checks import shown
+from stochproc.transforms.base import Transform
 
 # A span this deep is narrow enough to say what kind of singularity it holds.
 _NARROW_DEPTH = 10
 
 
+def is_usable(diffusion: Floats) -> Mask:
+    """Whether a value of the diffusion is positive, and safely within the range of doubles."""
+    return (diffusion > 1e-305) & (diffusion < 1e305)
+
+
+class Coefficient:
+    """A method of one number, of a process or a transform. It is not called outside `window`."""
+
+    def __init__(
+        self,
+        owner: Process | Transform,
+        method: str,
+        probes: Floats,
+        window: tuple[float, float] = (-math.inf, math.inf),
+    ) -> None:
+        """Find out, at the `probes`, whether the method can be handed whole arrays."""
+        self.owner, self.method, self._window = owner, method, window
+        self.owner_name = name_of(owner) if isinstance(owner, Process) else type(owner).__name__
+        self.name = f"{self.owner_name}.{method}"
+        self._check_signature()
+        self._function = UserFunction(self.name, self._call, True, False, takes_arrays=False)
+        if not np.array_equal(values := self(probes), self(probes), equal_nan=True):
+            raise Defect(
+                "repeatable",
+                f"{self.name} gives other values when it is called again. Make it a function of "
+                "the state alone, with no random draws: the scheme supplies the noise.",
+            )
+        self._function = self._function.settled(probes, probes, values)
+        self.takes_arrays = self._function.takes_arrays
+
+    def __call__(self, x: ArrayLike) -> Floats:
+        x = np.asarray(x, dtype=np.float64)
+        is_inside = self.is_inside(x)
+        if x.size and is_inside.all():
+            return self._function.along(x.ravel()).reshape(x.shape)
+        values = np.full(x.shape, np.nan)
+        if is_inside.any():
+            values[is_inside] = self._function.along(x[is_inside])
+        return values
+
+    def is_inside(self, x: Floats) -> Mask:
+        """Whether each state is within the window."""
+        return (self._window[0] <= x) & (x <= self._window[1])
+
+    def leaves_doubles_at(self, x: float, *, underflow: bool) -> bool:
+        """Whether some step of the method overflows at `x`, or underflows if that counts."""
+        if not self.is_inside(np.array(x)):
+            return False
+        try:
+            with np.errstate(all="ignore", over="raise", under="raise" if underflow else "ignore"):
+                self._function.at_point(np.float64(x), 0.0)
+        except Exception as error:
+            return isinstance(error, FloatingPointError | OverflowError)
+        return False
+
+    def describe(self, x: float) -> str:
+        """Say what the method does at `x`, for an error message."""
+        return f"{self.name}({x:.12g}) {self._function.outcome(x, 0.0)}"
+
+    def _call(self, x: ArrayLike, _: ArrayLike) -> ArrayLike:
+        # Looked up at each call, so that a method which has been replaced is noticed.
+        return getattr(self.owner, self.method)(x)
+
+    def _check_signature(self) -> None:
+        if not callable(function := getattr(self.owner, self.method)):
+            raise Defect(
+                "signature",
+                f"{self.name} is {shown(function)}, which cannot be called. Write it as a "
+                f"method, def {self.method}(self, x), which may return a constant.",
+            )
+        try:
+            with contextlib.suppress(ValueError):  # A compiled function does not tell.
+                inspect.signature(function).bind(0.0)
+        except TypeError:
+            raise Defect(
+                "signature",
+                f"{self.name} takes {inspect.signature(function)}, but is called here with the "
+                f"state alone. Write def {self.method}(self, x).",
+            ) from None
+
+
 def diagnose(
-    coefficient: Sampled,
+    coefficient: Coefficient,
     domain: tuple[float, float],
     span: Spans,
     heading: int,
@@ -67,11 +147,11 @@ def diagnose(
 
 def undeclared_end(process: Process, x: float) -> Defect:
     """Return the error for a state inside the domain at which the diffusion ends."""
-    diffusion = Sampled(process, "diffusion", np.empty(0))
+    diffusion = Coefficient(process, "diffusion", np.empty(0))
     return _not_positive(diffusion, diffusion.describe(x))
 
 
-def out_of_range(coefficient: Sampled, x: float, cause: str) -> Defect:
+def out_of_range(coefficient: Coefficient, x: float, cause: str) -> Defect:
     """Return the error for a path that goes where doubles give out."""
     return Defect(
         "resolution",
@@ -81,7 +161,7 @@ def out_of_range(coefficient: Sampled, x: float, cause: str) -> Defect:
     )
 
 
-def bad_value(coefficient: Sampled, x: Floats) -> Defect | None:
+def bad_value(coefficient: Coefficient, x: Floats) -> Defect | None:
     """Look for a value that is not finite or, for a diffusion, not positive."""
     values = coefficient(x)
     is_diffusion = coefficient.method == "diffusion"
@@ -99,7 +179,7 @@ def bad_value(coefficient: Sampled, x: Floats) -> Defect | None:
     return _not_finite(coefficient, coefficient.describe(at))
 
 
-def _bad_shape(coefficient: Sampled, place: float, left: float, right: float) -> Defect | None:
+def _bad_shape(coefficient: Coefficient, place: float, left: float, right: float) -> Defect | None:
     """Look for a zero between samples, a pole or a cusp."""
     name, at, width = coefficient.name, f"x = {place:.12g}", right - left
     is_diffusion = coefficient.method == "diffusion"
@@ -126,7 +206,7 @@ def _bad_shape(coefficient: Sampled, place: float, left: float, right: float) ->
     )
 
 
-def _crowd(coefficient: Sampled, span: Spans) -> Defect | None:
+def _crowd(coefficient: Coefficient, span: Spans) -> Defect | None:
     """Name some of the breaks in a span that has too many features."""
     width = span["right"] - span["left"]
     # The windows come in many widths, since a break stands out only if few others are near.
@@ -152,7 +232,7 @@ def _crowd(coefficient: Sampled, span: Spans) -> Defect | None:
     )
 
 
-def _not_positive(diffusion: Sampled, finding: str) -> Defect:
+def _not_positive(diffusion: Coefficient, finding: str) -> Defect:
     return Defect(
         "positive diffusion",
         f"Lamperti needs diffusion(x) > 0 inside the domain {_declared(diffusion)}, but "
@@ -161,7 +241,7 @@ def _not_positive(diffusion: Sampled, finding: str) -> Defect:
     )
 
 
-def _not_finite(coefficient: Sampled, finding: str) -> Defect:
+def _not_finite(coefficient: Coefficient, finding: str) -> Defect:
     return Defect(
         "finite",
         f"Lamperti needs a finite {coefficient.method}(x) inside the domain "
@@ -170,6 +250,6 @@ def _not_finite(coefficient: Sampled, finding: str) -> Defect:
     )
 
 
-def _declared(coefficient: Sampled) -> str:
-    lower, upper = coefficient.owner.domain
+def _declared(coefficient: Coefficient) -> str:
+    lower, upper = getattr(coefficient.owner, "domain", (-math.inf, math.inf))
     return f"({lower:g}, {upper:g})"
