@@ -2,11 +2,15 @@
 
 import collections
 import gc
+import math
 import os
 
 import pytest
 
+from stochproc.compiled import dispatch
+
 os.environ["MPLBACKEND"] = "Agg"  # Subprocesses inherit it, so no test opens a window.
+dispatch._PATIENT_SECONDS = math.inf  # Its notice would fall into some test's output.
 gc.set_threshold(50_000)  # numba keeps so many objects that frequent collections slow the suite.
 pytest.register_assert_rewrite("tests.interruption", "tests.parallel", "tests.runs")
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -10,22 +10,30 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from stochproc.compiled.cache import Dispatcher
-from stochproc.compiled.compiler import Compiler
+from stochproc.compiled.dispatch import Compiled
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+if TYPE_CHECKING:  # The class is private, so a run does not rely on it.
+    from numba.core.base import BaseContext
+
+Context: TypeAlias = "BaseContext"
+Word = np.uint64
+"""64 random bits, or the bits of a float."""
+Index = int | np.integer
+Generated = tuple[object, Callable[..., ir.Value]]
+"""What an intrinsic returns: its signature, and the function that writes its instructions."""
+
+_Number = TypeVar("_Number", int, float)
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL and may not allocate arrays."""
-    compiled: Any = _compile(function)
-    compiled.enable_caching()
-    return cast(_Function, compiled)
+    return _compile(function, is_kernel=True)
 
 
 def subroutine(function: _Function) -> _Function:
     """Compile a function that only kernels call. It is cached as part of them."""
-    return _compile(function, no_cpython_wrapper=True)
+    return _compile(function)
 
 
 def outlined(function: _Function) -> _Function:
@@ -40,17 +48,12 @@ def outlined(function: _Function) -> _Function:
 
 def inlined(function: _Function) -> _Function:
     """Compile a subroutine that is always expanded in place, for use in hot loops."""
-    return _compile(function, no_cpython_wrapper=True, forceinline=True)
+    return _compile(function, is_inlined=True)
 
 
-def _compile(function: _Function, **options: bool) -> _Function:
-    # Without numba's runtime (_nrt) there is no reference counting, whose atomic operations cost
-    # more than a step. There is no fastmath: vector and scalar loops must round alike.
-    common = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": False}
-    # An option that is left out would be taken over from the first caller.
-    chosen = {**common, "no_cfunc_wrapper": True, "boundscheck": None, "forceinline": False}
-    chosen |= options
-    return cast(_Function, Dispatcher(function, targetoptions=chosen, pipeline_class=Compiler))
+def _compile(function: _Function, is_kernel: bool = False, is_inlined: bool = False) -> _Function:
+    """To a type checker the result is the function itself, so that calls of it are checked."""
+    return Compiled(function, is_kernel, is_inlined)  # type: ignore[arg-type, return-value]
 
 
 NEXT = np.uintp(1)
@@ -58,18 +61,18 @@ NEXT = np.uintp(1)
 
 
 @inlined
-def indices(n: Any) -> range:
+def indices(n: Index) -> range:
     """Return ``range(n)``, unsigned. numba tests a signed index for being negative at each use."""
     return range(np.uintp(n))
 
 
 @inlined
-def as_float(word: Any) -> float:
+def as_float(word: Word) -> float:
     return np.uint64(word).view(np.float64)
 
 
 @inlined
-def as_word(number: float) -> Any:
+def as_word(number: float) -> Word:
     return np.float64(number).view(np.uint64)
 
 
@@ -80,29 +83,31 @@ def greater(a: float, b: float) -> float:
 
 
 @intrinsic
-def has_entries(context: Any, field: Any) -> Any:
+def has_entries(context: object, field: types.Type) -> Generated:
     """Whether `field` is an array and not one number. The compiler drops the other branch."""
     is_array = isinstance(field, types.Array)
     return types.boolean(field), lambda context, *_: context.get_constant(types.boolean, is_array)
 
 
-def entry(field: Any, i: Any, j: Any) -> Any:
+def entry(field: np.ndarray | _Number, i: Index, j: Index) -> _Number:
     """Return ``field[i, j]``, or `field` itself if it is one number."""
-    return field[i, j] if np.ndim(field) else field
+    return field[i, j] if isinstance(field, np.ndarray) else field
 
 
-@overload(entry, jit_options={"_nrt": False, "forceinline": True}, strict=False)
-def _compile_entry(field: Any, i: Any, j: Any) -> Any:
+@overload(entry, jit_options={"forceinline": True}, strict=False)
+def _compile_entry(field: types.Type, i: types.Type, j: types.Type) -> Callable[..., float]:
     if isinstance(field, types.Array):
         return lambda field, i, j: field[i, j]
     return lambda field, i, j: field
 
 
 @intrinsic
-def multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
+def multiply_add(context: object, a: types.Type, b: types.Type, c: types.Type) -> Generated:
     """Return ``a * b + c``, in one instruction where the processor has one."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Context, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         double = arguments[0].type
         function_type = ir.FunctionType(double, [double] * 3)
         function = builder.module.declare_intrinsic("llvm.fmuladd", [double], function_type)
@@ -112,10 +117,12 @@ def multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def finite_max(context: Any, a: Any, b: Any) -> Any:
+def finite_max(context: object, a: types.Type, b: types.Type) -> Generated:
     """Return the greater of two numbers that cannot be NaN. A loop over it vectorises."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Context, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         flags = "nnan", "nsz"
         return builder.select(
             builder.fcmp_ordered(">", *arguments, flags=flags), *arguments, flags=flags
@@ -125,14 +132,16 @@ def finite_max(context: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def on_stack(context: Any, like: Any, *shape: Any) -> Any:
+def on_stack(context: object, like: types.Type, *shape: types.Type) -> Generated | None:
     """Return an array of a constant shape, which lasts until the function that asks returns."""
     if not all(isinstance(length, types.IntegerLiteral) for length in shape):
         return None
     kind = types.Array(types.unliteral(like), len(shape), "C")
     lengths = [length.literal_value for length in shape]
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Context, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         item = context.get_data_type(kind.dtype)
         size, room = (
             context.get_abi_sizeof(item),

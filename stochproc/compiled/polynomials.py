@@ -3,21 +3,20 @@
 Even and odd terms are summed side by side. The two forms round alike.
 """
 
-from typing import Any
-
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
-from stochproc.compiled.jit import indices, inlined, multiply_add
+from stochproc.compiled.jit import Context, Generated, Index, indices, inlined, multiply_add
 from stochproc.support.arrays import Floats
 
 N_COEFFICIENTS = 6
 
 
 @inlined
-def polynomial_at(table: Floats, first: Any, place: float) -> float:
+def polynomial_at(table: Floats, first: Index, place: float) -> float:
     """Return the value of the polynomial whose coefficients start at the index `first`."""
     even, odd = (
         table[first + np.uint64(N_COEFFICIENTS - 2)],
@@ -30,7 +29,7 @@ def polynomial_at(table: Floats, first: Any, place: float) -> float:
 
 
 @inlined
-def fill_polynomials(table: Floats, firsts: Any, places: Floats, n: Any) -> None:
+def fill_polynomials(table: Floats, firsts: NDArray[np.uint64], places: Floats, n: Index) -> None:
     """Replace each of the first n places by the value there. The arrays must be contiguous."""
     n_whole = np.uintp(n) >> np.uintp(2)
     for group in indices(n_whole):
@@ -40,28 +39,32 @@ def fill_polynomials(table: Floats, firsts: Any, places: Floats, n: Any) -> None
 
 
 @intrinsic
-def _fill_four(context: Any, table: Any, firsts: Any, places: Any, k: Any) -> Any:
+def _fill_four(
+    context: object, table: types.Type, firsts: types.Type, places: types.Type, k: types.Type
+) -> Generated | None:
     """Load the coefficients in pairs. The compiler's own vector loop loads them one by one."""
     if not table.layout == firsts.layout == places.layout == "C":
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Context, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         numbers, starts, values = (
             context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(signature.args[:3], arguments, strict=False)
+            for kind, array in zip((table, firsts, places), arguments, strict=False)
         )
         pair, four = (ir.VectorType(ir.DoubleType(), n) for n in (2, 4))
         fused = builder.module.declare_intrinsic(
             "llvm.fmuladd.v4f64", (), ir.FunctionType(four, [four] * 3)
         )
 
-        def moved(pointer: Any, by: int) -> Any:
+        def moved(pointer: ir.Value, by: int) -> ir.Value:
             return builder.gep(pointer, [ir.IntType(64)(by)])
 
-        def load(pointer: Any, kind: Any) -> Any:
+        def load(pointer: ir.Value, kind: ir.Type) -> ir.Value:
             return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=8)
 
-        def mixed(a: Any, b: Any, *order: int) -> Any:
+        def mixed(a: ir.Value, b: ir.Value, *order: int) -> ir.Value:
             return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), 4)(list(order)))
 
         starts, values = (builder.gep(array, [arguments[3]]) for array in (starts, values))

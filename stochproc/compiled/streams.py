@@ -3,12 +3,10 @@
 The streams of n paths are an array of shape ``(4, n)``, so that a loop over paths vectorises.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc.compiled.jit import inlined, kernel
+from stochproc.compiled.jit import Index, Word, inlined, kernel
 from stochproc.support.arrays import Floats
 from stochproc.support.checks import seeded
 
@@ -22,7 +20,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_FIRST, _MIX_SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
-def resolve_seed(rng: Any) -> Seed:
+def resolve_seed(rng: object) -> Seed:
     """Return a seed that, passed as `rng`, repeats the run. A generator is advanced once."""
     if isinstance(rng, np.random.SeedSequence):
         return rng
@@ -40,6 +38,11 @@ def stream_key(seed: Seed, family: int) -> Words:
     """Hash a seed into a key. The keys of two families share no stream."""
     sequence = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
     return sequence.generate_state(4 * (family + 1), np.uint64)[-4:].view(np.uint64)
+
+
+def is_same_seed(first: Seed, second: Seed) -> bool:
+    """Whether two seeds give the same streams, as 1 and ``SeedSequence(1)`` do."""
+    return first is second or np.array_equal(stream_key(first, 0), stream_key(second, 0))
 
 
 def open_streams(key: Words, first_path: int, n_paths: int) -> Words:
@@ -64,12 +67,12 @@ def draw_uniforms(streams: Words, rows: NDArray[np.intp], n: int) -> Floats:
 
 
 @inlined
-def _rotate(word: Any, places: int) -> Any:
+def _rotate(word: Word, places: int) -> Word:
     return (word << np.uint64(places)) | (word >> np.uint64(64 - places))
 
 
 @inlined
-def xoshiro(s0: Any, s1: Any, s2: Any, s3: Any) -> tuple[Any, Any, Any, Any, Any]:
+def xoshiro(s0: Word, s1: Word, s2: Word, s3: Word) -> tuple[Word, Word, Word, Word, Word]:
     """Return 64 random bits and the next state."""
     bits = _rotate(s0 + s3, 23) + s0
     s2_mixed, s3_mixed = s2 ^ s0, s3 ^ s1
@@ -78,7 +81,7 @@ def xoshiro(s0: Any, s1: Any, s2: Any, s3: Any) -> tuple[Any, Any, Any, Any, Any
 
 
 @inlined
-def next_bits(streams: Words, i: Any) -> Any:
+def next_bits(streams: Words, i: Index) -> Word:
     """Draw 64 bits for path `i`."""
     bits, streams[0, i], streams[1, i], streams[2, i], streams[3, i] = xoshiro(
         streams[0, i], streams[1, i], streams[2, i], streams[3, i]
@@ -87,25 +90,25 @@ def next_bits(streams: Words, i: Any) -> Any:
 
 
 @inlined
-def as_uniform(bits: Any) -> float:
+def as_uniform(bits: Word) -> float:
     """Turn a word into a number in the open interval (0, 1)."""
     return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
 @inlined
-def next_uniform(streams: Words, i: Any) -> float:
+def next_uniform(streams: Words, i: Index) -> float:
     """Draw from the open interval (0, 1)."""
     return as_uniform(next_bits(streams, i))
 
 
 @inlined
-def counted_uniform(key: Any, count: int) -> float:
+def counted_uniform(key: Word, count: int) -> float:
     """Return uniform number `count` of the SplitMix64 sequence that starts from `key`."""
     return as_uniform(_scramble(key + np.uint64(count) * _GOLDEN))
 
 
 @inlined
-def _scramble(word: Any) -> Any:
+def _scramble(word: Word) -> Word:
     """SplitMix64's output function, a bijection."""
     word = (word ^ (word >> np.uint64(30))) * _MIX_FIRST
     word = (word ^ (word >> np.uint64(27))) * _MIX_SECOND
@@ -113,7 +116,7 @@ def _scramble(word: Any) -> Any:
 
 
 @kernel
-def _seed_streams(key: Words, first_path: Any, streams: Words) -> None:
+def _seed_streams(key: Words, first_path: Word, streams: Words) -> None:
     for word in range(4):
         for i in range(streams.shape[1]):
             counter = (first_path + np.uint64(i)) * np.uint64(4) + np.uint64(word + 1)

@@ -1,11 +1,11 @@
 """Draws from the standard laws, inside kernels."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from stochproc.compiled.jit import NEXT, inlined, outlined
+from stochproc.compiled.jit import NEXT, Index, Word, inlined, outlined
 from stochproc.compiled.streams import Words, as_uniform, next_bits, next_uniform
 from stochproc.support.arrays import Floats
 
@@ -14,7 +14,9 @@ _N_LAYERS = 1024
 _LAYER = np.uint64(_N_LAYERS - 1)
 
 
-def _layer_widths(density: Any, inverse: Any, tail: float, beyond: float) -> Floats:
+def _layer_widths(
+    density: Callable[[float], float], inverse: Callable[[float], float], tail: float, beyond: float
+) -> Floats:
     """Stack layers of equal area on one that ends at `tail`, and has the mass `beyond` past it."""
     area = tail * density(tail) + beyond
     widths = [area / density(tail), tail]
@@ -40,14 +42,14 @@ _EXPONENTIAL_WIDTHS = _layer_widths(
 
 
 @inlined
-def quick_exponential(bits: Any) -> tuple[float, bool]:
+def quick_exponential(bits: Word) -> tuple[float, bool]:
     """Return a number, and whether it is a draw from the exponential law, as 99.4% are."""
     x = as_uniform(bits) * _EXPONENTIAL_WIDTHS[bits & _LAYER]
     return x, x < _EXPONENTIAL_WIDTHS[(bits & _LAYER) + NEXT]
 
 
 @inlined
-def next_exponential(streams: Words, i: Any) -> float:
+def next_exponential(streams: Words, i: Index) -> float:
     """Draw from the exponential law of mean 1."""
     bits = next_bits(streams, i)
     x, is_final = quick_exponential(bits)
@@ -55,7 +57,7 @@ def next_exponential(streams: Words, i: Any) -> float:
 
 
 @outlined
-def finish_exponential(bits: Any, streams: Words, i: Any) -> float:
+def finish_exponential(bits: Word, streams: Words, i: Index) -> float:
     x, layer = quick_exponential(bits)[0], np.intp(bits & _LAYER)
     uniform = next_uniform(streams, i)
     if layer == 0:
@@ -66,14 +68,14 @@ def finish_exponential(bits: Any, streams: Words, i: Any) -> float:
 
 
 @inlined
-def quick_normal(bits: Any) -> tuple[float, bool]:
+def quick_normal(bits: Word) -> tuple[float, bool]:
     """Return a number, and whether it is what `next_normal` makes of this word, as 99.6% are."""
     x = (np.int64(bits) >> 11) * 2.0**-52 * _NORMAL_WIDTHS[bits & _LAYER]
     return x, abs(x) < _NORMAL_WIDTHS[(bits & _LAYER) + NEXT]
 
 
 @inlined
-def next_normal(streams: Words, i: Any) -> float:
+def next_normal(streams: Words, i: Index) -> float:
     """Draw from the standard normal law."""
     bits = next_bits(streams, i)
     x, is_final = quick_normal(bits)
@@ -81,7 +83,7 @@ def next_normal(streams: Words, i: Any) -> float:
 
 
 @outlined
-def finish_normal(bits: Any, streams: Words, i: Any) -> float:
+def finish_normal(bits: Word, streams: Words, i: Index) -> float:
     while True:
         (x, is_final), layer = quick_normal(bits), np.intp(bits & _LAYER)
         if is_final:
@@ -98,7 +100,7 @@ def finish_normal(bits: Any, streams: Words, i: Any) -> float:
 
 
 @outlined
-def next_gamma(shape: float, streams: Words, i: Any) -> float:
+def next_gamma(shape: float, streams: Words, i: Index) -> float:
     """Draw from the gamma law of scale 1, by Marsaglia and Tsang's method."""
     factor = 1.0
     if shape < 1:

@@ -1,27 +1,23 @@
 """The contract of a passage-time sampler, and the methods that follow from its two laws."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from stochproc.passage._elementwise import (
-    BELOW_ONE,
-    OfOne,
-    elapsed_times,
-    over_position_levels,
-    over_probabilities,
-    over_times,
-)
-from stochproc.passage._roots import bisect
-from stochproc.support.arrays import Floats
-from stochproc.support.checks import seeded, shown, whole
+from stochproc.support.arrays import Floats, Indices, quiet_underflow
+from stochproc.support.checks import reals, seeded, shown, whole
 
 _LOWEST_POSITION = {"brownian_exit": -1.0, "bessel_hitting": 0.0}
 _HALF_CELL = 2.0**-54  # half the spacing of the uniform numbers that a Generator draws
 _ROUNDING_NOISE = 1e-14  # how far from 0 or 1 a sum of a few terms may come to rest
 _MAX_DOUBLINGS = 200
+BELOW_ONE = 1 - 2.0**-53
+OfOne = Callable[[Floats], Floats]
+OfTwo = Callable[[Floats, Floats], Floats]
+_MAX_NEWTON_STEPS = 100
 
 
 class PassageTimeSampler(abc.ABC):
@@ -174,3 +170,137 @@ class PassageTimeSampler(abc.ABC):
 
 def _uniform(shape: tuple[int, ...], rng: Any) -> Floats:
     return seeded(np.random.default_rng, rng).random(shape)
+
+
+# The functions below hand a formula flat, contiguous arrays of ordinary arguments. NumPy rounds
+# differently on strided data, and a result must not depend on how it was asked for.
+
+
+def over_times(formula: OfOne, t: ArrayLike, *, at_zero: float, at_infinity: float) -> Floats:
+    """Apply `formula` to the positive, finite times."""
+    times = reals("t", t, finite=False)
+    result = np.where(times > 0, at_infinity, at_zero)
+    return _fill(result, (times > 0) & (times < np.inf), formula, times)
+
+
+def over_probabilities(formula: OfOne, name: str, p: ArrayLike, *, rising: bool) -> Floats:
+    """Apply `formula` to the probabilities in (0, 1); the ends give the times 0 and infinity."""
+    levels = _probabilities(name, p)
+    result = np.where((levels > 0) == rising, np.inf, 0.0)
+    return _fill(result, (levels > 0) & (levels < 1), formula, levels)
+
+
+def over_positions(
+    formula: OfTwo, x: ArrayLike, t: ArrayLike, *, floor: float, start: float
+) -> Floats:
+    """Apply a position's distribution function where ``floor < x < 1`` and ``t > 0``."""
+    places, times = _with_times("x", reals("x", x, finite=False), t)
+    result = np.where(times > 0, places >= 1, places >= start).astype(np.float64)
+    return _fill(result, (times > 0) & (places > floor) & (places < 1), formula, places, times)
+
+
+def over_position_levels(
+    formula: OfTwo, u: ArrayLike, t: ArrayLike, *, floor: float, start: float
+) -> Floats:
+    """Apply a position's quantile function where ``0 < u < 1`` and ``t > 0``.
+
+    No result lies on a barrier, since the process has not reached one.
+    """
+    levels, times = _with_times("u", _probabilities("u", u), t)
+    result = np.where(times > 0, np.where(levels > 0, 1.0, floor), start)
+    result = _fill(result, (times > 0) & (levels > 0) & (levels < 1), formula, levels, times)
+    return np.minimum(np.maximum(result, max(floor, -BELOW_ONE)), BELOW_ONE)
+
+
+def elapsed_times(t: ArrayLike) -> Floats:
+    """Return `t` as an array, if no entry is negative."""
+    times = reals("t", t, finite=False)
+    if (times < 0).any():
+        raise _outside("t", times, times < 0, "times that are at least 0")
+    return times
+
+
+def _probabilities(name: str, value: ArrayLike) -> Floats:
+    levels = reals(name, value, finite=False)
+    bad = (levels < 0) | (levels > 1)
+    if bad.any():
+        raise _outside(name, levels, bad, "probabilities from 0 to 1")
+    return levels
+
+
+def _outside(name: str, values: Floats, bad: np.ndarray, wanted: str) -> ValueError:
+    verb = "holds" if values.ndim else "is"
+    return ValueError(f"{name} {verb} {values[bad].flat[0]}; pass {wanted}.")
+
+
+def _with_times(name: str, values: Floats, t: ArrayLike) -> tuple[Floats, Floats]:
+    times = elapsed_times(t)
+    try:
+        values, times = np.broadcast_arrays(values, times)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {values.shape} and t has shape {times.shape}; "
+            "pass shapes that broadcast together."
+        ) from None
+    return values, times
+
+
+def _fill(
+    result: Floats, ordinary: np.ndarray, formula: Callable[..., Floats], *arguments: Floats
+) -> Floats:
+    if ordinary.any():
+        with quiet_underflow():  # Far tails underflow by design.
+            result[ordinary] = formula(*(argument[ordinary] for argument in arguments))
+    return result[()]
+
+
+def bisect(reached: Callable[[Floats], NDArray[np.bool_]], lower: Floats, upper: Floats) -> Floats:
+    """Return the least double in ``(lower, upper]`` at which `reached` holds, or else `upper`.
+
+    Halving the count of doubles between the ends, and not their distance, finds a root as
+    small as 1e-300 to the last digit in 64 steps.
+    """
+    low, high = _rank(lower), _rank(upper)
+    while (high - low > 1).any():
+        middle = high - (high - low) // 2
+        above = reached(_unrank(middle))
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return _unrank(high)
+
+
+def _rank(x: Floats) -> NDArray[np.int64]:
+    return np.where(x < 0, -1, 1) * np.abs(x).view(np.int64)
+
+
+def _unrank(rank: NDArray[np.int64]) -> Floats:
+    return np.copysign(np.abs(rank).view(np.float64), rank)
+
+
+def newton(
+    excess_and_slope: Callable[[Floats, Indices], tuple[Floats, Floats]],
+    guess: Floats,
+    lower: Floats | float,
+    upper: Floats | float,
+    *,
+    last_step: float,
+) -> Floats:
+    """Refine `guess` by Newton's method, halving the bracket when a step would leave it.
+
+    The function is called with the unsettled points and their indices. A point is settled by a
+    step shorter than `last_step`, which leaves an error of the order of its square.
+    """
+    roots = np.minimum(np.maximum(guess, lower), upper)
+    x, unsettled = roots.copy(), np.arange(roots.size)
+    for _ in range(_MAX_NEWTON_STEPS):
+        excess, slope = excess_and_slope(x, unsettled)
+        low, high = np.where(excess <= 0, x, lower), np.where(excess >= 0, x, upper)
+        with np.errstate(all="ignore"):  # a flat spot gives a wild step, which is not taken
+            proposal = x - excess / slope
+        inside = (proposal >= low) & (proposal <= high)
+        proposal = np.where(inside, proposal, (low + high) / 2)
+        roots[unsettled] = proposal
+        moving = np.abs(proposal - x) > np.where(inside, last_step, last_step**2)
+        if not moving.any():
+            break
+        x, lower, upper, unsettled = proposal[moving], low[moving], high[moving], unsettled[moving]
+    return roots

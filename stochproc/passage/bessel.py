@@ -8,16 +8,15 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc.passage._elementwise import (
+from stochproc.passage.base import (
+    PassageTimeSampler,
     over_position_levels,
     over_positions,
     over_probabilities,
     over_times,
 )
-from stochproc.passage._hitting_position import PositionLaw, locate
-from stochproc.passage._hitting_time import HittingOdds
-from stochproc.passage._killed_bessel import KilledBessel
-from stochproc.passage.base import PassageTimeSampler
+from stochproc.passage.bessel_fits import HittingOdds, PositionLaw, locate
+from stochproc.passage.bessel_series import KilledBessel
 from stochproc.support.arrays import Floats
 from stochproc.support.checks import real_field
 

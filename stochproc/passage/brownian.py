@@ -13,15 +13,15 @@ import numpy as np
 import scipy  # loads scipy.special on first use
 from numpy.typing import ArrayLike
 
-from stochproc.passage._elementwise import (
+from stochproc.passage.base import (
+    PassageTimeSampler,
+    newton,
     over_position_levels,
     over_positions,
     over_probabilities,
     over_times,
 )
-from stochproc.passage._roots import Indices, newton
-from stochproc.passage.base import PassageTimeSampler
-from stochproc.support.arrays import Floats
+from stochproc.support.arrays import Floats, Indices
 
 _DECAY_RATE = math.pi**2 / 8  # of the slowest eigenfunction
 

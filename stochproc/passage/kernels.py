@@ -1,20 +1,28 @@
-"""Compiled draws from the passage laws.
+"""Compiled draws of Brownian exits and positions, and of Bessel steps that stay below a top.
 
 One 64-bit word makes an exit. Its lowest bit chooses a tail, the 52 bits above that give the tail's
 probability, in (0, 1/2), and the top 11 choose the side.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stochproc.compiled.arithmetic import chance_exp
-from stochproc.compiled.jit import as_float, as_word, inlined, kernel, outlined
+from stochproc.compiled.jit import (
+    Index,
+    Word,
+    as_float,
+    as_word,
+    inlined,
+    kernel,
+    outlined,
+    subroutine,
+)
 from stochproc.compiled.polynomials import N_COEFFICIENTS, polynomial_at
 from stochproc.compiled.streams import Words, next_bits, next_uniform
-from stochproc.compiled.variates import next_exponential, next_normal
+from stochproc.compiled.variates import next_exponential, next_gamma, next_normal
 from stochproc.support.arrays import Floats
 
 # A quantile table has a polynomial for each tail and each cell. The cells cut every octave of
@@ -36,17 +44,24 @@ SOON = 1.5
 """Within this time, a motion in (-1, 1) is quicker to draw from its end than from its exit."""
 STRONGEST_TILT = 2.0
 """Up to this drift, the polynomial in `brownian_position` bounds cosh."""
+# A Brownian motion in d dimensions strays by more than sqrt(d) plus this many standard deviations
+# with a chance below exp(-45), which is beyond the resolution of any random draw.
+_STRAY = 9.5
+NEAR_SHARE = 0.2
+"""Beyond this share of the top, a move is shorter than an ordinary step."""
+# A step ends after this many moves, so that max_steps notices a path that lingers at zero.
+_MOST_MOVES = 64
 
 
 @inlined
-def passage_time(table: Floats, bits: Any) -> float:
+def passage_time(table: Floats, bits: Word) -> float:
     """Turn a random word into a passage time, through a quantile table."""
     first, place = locate_quantile(bits)
     return polynomial_at(table, first, place)
 
 
 @inlined
-def hitting_time(table: Floats, bits: Any) -> float:
+def hitting_time(table: Floats, bits: Word) -> float:
     """Do the same through a table whose cells may be split."""
     first, place = locate_quantile(bits)
     while table[first] < 0:
@@ -57,7 +72,7 @@ def hitting_time(table: Floats, bits: Any) -> float:
 
 
 @inlined
-def locate_quantile(bits: Any) -> tuple[Any, float]:
+def locate_quantile(bits: Word) -> tuple[Word, float]:
     """Return where the word's cell starts in a table, and its place there, from -1/2 to 1/2."""
     probability = as_float(((bits >> np.uint64(1)) & _MANTISSA) | _HALF) - (0.5 - 2.0**-54)
     word = as_word(probability)
@@ -67,7 +82,7 @@ def locate_quantile(bits: Any) -> tuple[Any, float]:
 
 
 @inlined
-def signed(size: float, bits: Any) -> float:
+def signed(size: float, bits: Word) -> float:
     """Give `size` the word's random sign."""
     return as_float(as_word(size) ^ (bits & _SIGN))
 
@@ -79,14 +94,14 @@ def possible_lean(lean: float) -> float:
 
 
 @inlined
-def leaning(size: float, bits: Any, lean: float) -> float:
+def leaning(size: float, bits: Word, lean: float) -> float:
     """Give `size` a sign that is + with the chance ``(1 + lean) / 2``."""
     last_upward = np.uint64(np.int64((1 + lean) * _HALF_OF_SIDES) - 1)
     return signed(size, last_upward - (bits >> np.uint64(53)))
 
 
 @outlined
-def brownian_position(time: float, drift: float, streams: Words, i: Any) -> float:
+def brownian_position(time: float, drift: float, streams: Words, i: Index) -> float:
     """Draw ``W(time) + drift * time``, given that this motion has not left (-1, 1)."""
     if time < _SHORT_TIME:
         while True:
@@ -116,7 +131,7 @@ def brownian_position(time: float, drift: float, streams: Words, i: Any) -> floa
 
 @inlined
 def draw_exit(
-    table: Floats, latest: float, drift: float, streams: Words, i: Any
+    table: Floats, latest: float, drift: float, streams: Words, i: Index
 ) -> tuple[float, float]:
     """Draw when and where a motion with this drift leaves (-1, 1), given that it does in time."""
     while True:
@@ -135,7 +150,7 @@ def draw_exit(
 
 
 @outlined
-def _early_exit(latest: float, drift: float, streams: Words, i: Any) -> float:
+def _early_exit(latest: float, drift: float, streams: Words, i: Index) -> float:
     least = 1 / math.sqrt(latest)
     while True:  # Marsaglia's method for the normal tail, and the drift's weight.
         excess = next_exponential(streams, i) / least
@@ -165,3 +180,58 @@ def fill_brownian_positions(
 ) -> None:
     for row in range(len(rows)):
         out[row] = brownian_position(times[row], 0.0, streams, rows[row])
+
+
+@subroutine
+def bessel_step(
+    dimension: float, start: float, top: float, latest: float, streams: Words, i: Index
+) -> tuple[float, float]:
+    """Return a stopping time of at most `latest`, and the position then."""
+    time, position = 0.0, start
+    for _ in range(_MOST_MOVES):
+        left = latest - time
+        duration, position = _move(dimension, position, top, left, streams, i)
+        time = time + duration if duration < left else latest
+        if time >= latest or position > NEAR_SHARE * top:
+            break
+    return min(time, latest), position
+
+
+@inlined
+def _move(
+    dimension: float, start: float, top: float, latest: float, streams: Words, i: Index
+) -> tuple[float, float]:
+    if dimension < 2 and not start:
+        return _leave_zero(dimension, top, latest, streams, i)
+    free = max(dimension, 4 - dimension)
+    time = min(latest, ((top - start) / (_STRAY + math.sqrt(free))) ** 2)
+    if dimension >= 2:
+        return time, _position(free, start, time, streams, i)
+    # Given when it reaches zero, the path until then is a bridge of dimension 4 - d.
+    arrival = start * start / (2 * next_gamma(1 - dimension / 2, streams, i))
+    if not arrival > time:
+        return arrival, 0.0
+    rest = 1 - time / arrival
+    return time, rest * _position(free, start, time / rest, streams, i)
+
+
+@inlined
+def _position(dimension: float, start: float, time: float, streams: Words, i: Index) -> float:
+    along = start + math.sqrt(time) * next_normal(streams, i)
+    return math.sqrt(along * along + 2 * time * next_gamma((dimension - 1) / 2, streams, i))
+
+
+@inlined
+def _leave_zero(
+    dimension: float, top: float, latest: float, streams: Words, i: Index
+) -> tuple[float, float]:
+    """Go to the curve ``sqrt(d t log(span / t))``, which peaks at `top` (Deaconu and Herrmann)."""
+    span, half = math.e * top * top / dimension, dimension / 2
+    depth = next_gamma(half + 1, streams, i)
+    time = span * math.exp(-depth / half)
+    if time < latest:
+        return time, math.sqrt(2 * time * depth)
+    while True:  # By the method of images, the survivors' density is the free one less a constant.
+        depth = next_gamma(half, streams, i)
+        if math.log(next_uniform(streams, i)) > depth + half * math.log(latest / span):
+            return latest, math.sqrt(2 * latest * depth)

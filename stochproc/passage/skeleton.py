@@ -1,9 +1,10 @@
 """The driving noise of a path, known at its exits from a box."""
 
-from typing import Any, final
+from typing import final
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochproc.compiled.jit import kernel
 from stochproc.support.arrays import Floats, frozen
@@ -12,11 +13,11 @@ from stochproc.support.checks import real, real_field, reals
 _MOST_EXITS = 2**28
 
 
-def _own_times(times: Any) -> Floats:
+def _own_times(times: ArrayLike) -> Floats:
     return frozen(reals("times", times).copy())
 
 
-def _own_values(values: Any) -> Floats:
+def _own_values(values: ArrayLike) -> Floats:
     return frozen(reals("values", values).copy())
 
 
@@ -43,7 +44,7 @@ class BrownianSkeleton:
             )
 
     @classmethod
-    def from_path(cls, t: Any, w: Any, radius: float) -> "BrownianSkeleton":
+    def from_path(cls, t: ArrayLike, w: ArrayLike, radius: float) -> "BrownianSkeleton":
         """Find the exits of the broken line through the points ``(t, w)``.
 
         >>> sp.BrownianSkeleton.from_path([0, 1, 2], [0.0, 1.0, 0.75], radius=0.5).times
@@ -68,7 +69,7 @@ class BrownianSkeleton:
         n_knots = len(times) - (times[-2] == t[-1] and values[-2] == w[-1])
         return cls(times[:n_knots], values[:n_knots], radius)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[Floats, Floats, float]]:
         # Through the constructor, since an array comes out of a pickle writeable.
         return BrownianSkeleton, (self.times, self.values, self.radius)
 
@@ -95,16 +96,16 @@ def _check_line(time_name: str, times: Floats, value_name: str, values: Floats) 
 @kernel
 def _find_exits(t: Floats, w: Floats, radius: float, times: Floats, values: Floats) -> int:
     """Count the exits, and write them too unless the outputs are empty."""
-    n_exits, rung = 0, 0
+    n_exits, level = 0, 0
     for j in range(len(t) - 1):
         direction = 1 if w[j + 1] > w[j] else -1
         while w[j + 1] != w[j] and n_exits < _MOST_EXITS:
-            wall = w[0] + (rung + direction) * radius
+            wall = w[0] + (level + direction) * radius
             if (w[j + 1] - wall) * direction < 0:
                 break
             if len(times):
                 share = (wall - w[j]) / (w[j + 1] - w[j])
                 time = t[j + 1] if share == 1 else min(t[j] + share * (t[j + 1] - t[j]), t[j + 1])
                 times[n_exits], values[n_exits] = time, wall
-            n_exits, rung = n_exits + 1, rung + direction
+            n_exits, level = n_exits + 1, level + direction
     return n_exits

@@ -13,7 +13,7 @@ from stochproc.paths.outlines import error_bounds, outline
 from stochproc.paths.store import Store
 from stochproc.results import plots
 from stochproc.results.enclosure import Enclosure
-from stochproc.results.frames import frame
+from stochproc.results.plots import frame
 from stochproc.support.arrays import Floats, frozen, quiet_underflow
 from stochproc.support.checks import reals, shown
 

@@ -1,53 +1,56 @@
 """Numbers that are known to within sure brackets."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any, NoReturn, final
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NoReturn, final
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from stochproc.compiled.streams import Seed
 from stochproc.results import plots
-from stochproc.results.array_functions import FUNCTIONS, elementwise
+from stochproc.results.array_functions import FUNCTIONS, elementwise, monotone_image, quantiles
 from stochproc.results.estimate import PANDAS_PRIORITY, estimate_mean
-from stochproc.results.frames import frame
-from stochproc.results.intervals import USE_VALUE, Bounds, has_nan, settled
-from stochproc.results.monotone import monotone_image
-from stochproc.results.operands import common_seed
+from stochproc.results.intervals import USE_VALUE, Bounds, has_nan
+from stochproc.results.operands import common_seed, warn
 from stochproc.support.arrays import Floats, some
-from stochproc.support.checks import reals, shown
+from stochproc.support.checks import reals, shown, unmasked
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 _Method = Callable[..., "Enclosure"]
 
 
-def _numbers(name: str, values: Any) -> Floats:
+def _numbers(name: str, values: ArrayLike) -> Floats:
     is_ready = type(values) is np.ndarray and values.dtype == float and not has_nan(values)
     return np.atleast_1d(values if is_ready else reals(name, values, finite=False))
 
 
-def _unary(ufunc: Any) -> _Method:
+def _unary(ufunc: np.ufunc) -> _Method:
     return lambda self: _call(elementwise, ufunc, self)
 
 
-def _binary(ufunc: Any) -> _Method:
+def _binary(ufunc: np.ufunc) -> _Method:
     return lambda self, other: _call(elementwise, ufunc, self, other)
 
 
-def _reflected(ufunc: Any) -> _Method:
+def _reflected(ufunc: np.ufunc) -> _Method:
     return lambda self, other: _call(elementwise, ufunc, other, self)
 
 
-def _equality(ufunc: Any) -> Any:
-    def compare(self: "Enclosure", other: Any) -> Any:
+def _equality(ufunc: np.ufunc) -> Any:
+    def compare(self: "Enclosure", other: ArrayLike) -> object:
         is_numeric = isinstance(other, Enclosure) or np.asarray(other).dtype.kind in "biuf"
         return _call(elementwise, ufunc, self, other) if is_numeric else NotImplemented
 
     return compare
 
 
-def _of_rows(function: Any) -> _Method:
-    def method(self: "Enclosure", axis: int | None = None, **options: Any) -> Any:
+def _of_rows(function: Callable[..., Any]) -> _Method:
+    def method(self: "Enclosure", axis: int | None = None, **options: object) -> "Enclosure":
         return function(self, axis=axis, **options)
 
     method.__name__ = function.__name__
@@ -56,14 +59,14 @@ def _of_rows(function: Any) -> _Method:
 
 
 @final
-@attrs.frozen(kw_only=True, eq=False, repr=False, init=False)
+@attrs.frozen(kw_only=True, eq=False, repr=False, init=False, slots=False)
 class Enclosure:
     """A number for each path, with a bracket that surely contains the true one.
 
     Arithmetic, NumPy's elementary functions, `numpy.where` and reductions of each row give
     enclosures. A comparison gives one of 0 and 1, with the bracket [0, 1] where it is undecided.
     What cannot be bounded raises. Indexing works as it does on `value`, but one path stays a row.
-    A plain array with an entry for each path goes with the paths, and any other with the columns.
+    A plain array broadcasts as in NumPy, or else goes with the paths if it has an entry for each.
 
     Examples
     --------
@@ -82,8 +85,11 @@ class Enclosure:
     """Sure upper bounds."""
     seed: Seed | None
     """Pass this as `rng` to repeat the run that measured them."""
+    _kind: type
 
-    def __init__(self, *, value: Any, lower: Any, upper: Any, seed: Seed | None = None) -> None:
+    def __init__(
+        self, *, value: ArrayLike, lower: ArrayLike, upper: ArrayLike, seed: Seed | None = None
+    ) -> None:
         is_exact = value is lower is upper
         value = _numbers("value", value)
         lower = value if is_exact else _numbers("lower", lower)
@@ -124,10 +130,10 @@ class Enclosure:
             An estimate for the paths, and an enclosure for ``axis=1``.
         """
         if axis in (None, 0, -self.ndim) and not keepdims:
-            return estimate_mean(self.value, self.lower, self.upper)
+            return estimate_mean(self.value, self.lower, self.upper, self.seed)
         return _call(FUNCTIONS[np.mean], self, axis, keepdims=keepdims)
 
-    def quantile(self, q: Any) -> "Enclosure":
+    def quantile(self, q: ArrayLike) -> "Enclosure":
         """Return quantiles over the paths.
 
         Parameters
@@ -146,30 +152,32 @@ class Enclosure:
         >>> sp.Enclosure(value=[1, 2, 6], lower=[0, 1, 5], upper=[2, 4, 7]).quantile(0.5).upper
         array([4.])
         """
-        levels = np.atleast_1d(reals("q", q))
-        if levels.ndim > 1 or not levels.size or levels.min() < 0 or levels.max() > 1:
-            raise ValueError(f"q is {shown(q)}; pass a number from 0 to 1, or a list of them.")
-        return _call(lambda x: settled("quantile", x.each(lambda a: _quantile(a, levels))), self)
+        return _call(quantiles, self, q)
 
-    def map(self, f: Callable[[Floats], Any]) -> "Enclosure":
+    def map(self, f: Callable[[Floats], ArrayLike]) -> "Enclosure":
         """Apply a function of arrays that rises, or falls, across each bracket.
 
         It is tried at five inner points of each bracket, and refused if it turns there.
         """
         return _call(monotone_image, f, self)
 
-    def clip(self, min: Any = None, max: Any = None) -> "Enclosure":
+    def clip(
+        self, min: "Enclosure | ArrayLike | None" = None, max: "Enclosure | ArrayLike | None" = None
+    ) -> "Enclosure":
         """Bound `numpy.clip` of each number."""
         return _call(FUNCTIONS[np.clip], self, min, max)
 
-    def astype(self, dtype: Any) -> "Enclosure":
+    def astype(self, dtype: DTypeLike) -> "Enclosure":
         """Bound each number as a float, an integer or a bool. The arrays stay floats."""
         kind = np.dtype(dtype).kind
         if kind not in "bi" and np.dtype(dtype) != float:
             raise TypeError(f"dtype is {shown(dtype)}; pass float, int or bool. {USE_VALUE}")
-        return self != 0 if kind == "b" else _unary(np.trunc)(self) if kind == "i" else self
+        numbers = _call(Bounds.of_kind, self, float)
+        if kind == "i":
+            return _call(Bounds.of_kind, _unary(np.trunc)(numbers), int)
+        return numbers != 0 if kind == "b" else numbers
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """Return a pandas table of ``value``, ``lower`` and ``upper``, with a row for each path.
 
         If there are columns, it has a row for each entry, which ``path`` and ``column`` name.
@@ -177,9 +185,9 @@ class Enclosure:
         names = ["path", "column", *(f"column_{k}" for k in range(2, self.ndim))]
         places = dict(zip(names, np.indices(self.shape), strict=True)) if self.ndim > 1 else {}
         parts = {**places, "value": self.value, "lower": self.lower, "upper": self.upper}
-        return frame({name: part.ravel() for name, part in parts.items()})
+        return plots.frame({name: part.ravel() for name, part in parts.items()})
 
-    def plot(self, ax: Any = None, *, bins: Any = 40) -> Any:
+    def plot(self, ax: "Axes | None" = None, *, bins: ArrayLike = 40) -> "Axes":
         """Draw a histogram of each column, in a band from the sure share to the possible one.
 
         Parameters
@@ -217,7 +225,9 @@ class Enclosure:
     __hash__ = object.__hash__
     __pandas_priority__ = PANDAS_PRIORITY
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> object:
         if method != "__call__":
             return self.__array_function__(getattr(ufunc, method), (), inputs, options)
         if options:
@@ -227,20 +237,32 @@ class Enclosure:
             )
         return _call(elementwise, ufunc, *inputs)
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+    def __array_function__(
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: tuple[object, ...],
+        options: dict[str, object],
+    ) -> object:
         if function not in FUNCTIONS:
             raise TypeError(f"{function.__name__} has no rule for brackets. {USE_VALUE}")
         try:
-            inspect.signature(FUNCTIONS[function]).bind(*args, **options)
+            given = inspect.signature(FUNCTIONS[function]).bind(*args, **options).arguments
         except TypeError as error:
             raise TypeError(f"{function.__name__} of an Enclosure: {error}. {USE_VALUE}") from None
         if function is np.mean:
-            return self.mean(*args[1:], **options)
+            if given.get("axis") is None and self.value.size > len(self):
+                warn(
+                    "np.mean of an Enclosure keeps its columns apart; pass axis=0 to say so, or "
+                    "write enclosure.mean(axis=1).mean() for the mean of all entries."
+                )
+            return self.mean(given.get("axis"), keepdims=given.get("keepdims", False))
         return _call(FUNCTIONS[function], *args, **options)
 
-    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def __array__(self, *args: object, **kwargs: object) -> NoReturn:
         raise TypeError(
-            f"An Enclosure is three arrays; take its value, lower or upper, or use map. {USE_VALUE}"
+            "An Enclosure is three arrays; take its value, lower or upper, or use map, or "
+            f"to_frame() for pandas. {USE_VALUE}"
         )
 
     def __bool__(self) -> NoReturn:
@@ -255,17 +277,22 @@ class Enclosure:
     def __len__(self) -> int:
         return len(self.value)
 
-    def __getitem__(self, index: Any) -> "Enclosure":
-        paths = index[0] if isinstance(index, tuple) and index else index
+    def __iter__(self) -> Iterator["Enclosure"]:
+        # Without this, pandas takes an enclosure for one object, and puts it in every row.
+        return (self[row] for row in range(len(self)))
 
+    def __getitem__(self, index: Any) -> "Enclosure":
         def select(part: Floats) -> Floats:
             chosen = part[index]
             if not chosen.size:
                 raise IndexError("The index selects nothing; an Enclosure needs at least one path.")
             # One path's columns must not pass for paths.
-            return chosen[None] if isinstance(paths, int | np.integer) else np.atleast_1d(chosen)
+            return chosen[None] if _is_one_path(index, self.ndim) else np.atleast_1d(chosen)
 
         return _call(Bounds.each, self, select)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"_kind": float} | state)  # An older pickle has none.
 
     def __repr__(self) -> str:
         n_paths, *columns = self.value.shape
@@ -279,21 +306,32 @@ class Enclosure:
         )
 
 
-def _fill(enclosure: Any, bounds: Bounds, seed: Seed | None) -> Enclosure:
-    enclosure.__attrs_init__(value=bounds.value, lower=bounds.lower, upper=bounds.upper, seed=seed)
+def _is_one_path(index: object, n_axes: int) -> bool:
+    """Whether a valid index gives the first axis a whole number."""
+    first, *rest = index if isinstance(index, tuple) and index else (index,)
+    if first is Ellipsis and rest:
+        entries = [np.asarray(entry) for entry in rest if entry is not None]
+        if sum(entry.ndim if entry.dtype == bool else 1 for entry in entries) == n_axes:
+            first = rest[0]
+    return np.ndim(first) == 0 and np.asarray(first).dtype.kind in "iu"
+
+
+def _fill(enclosure: Enclosure, x: Bounds, seed: Seed | None) -> Enclosure:
+    vars(enclosure).update(value=x.value, lower=x.lower, upper=x.upper, seed=seed, _kind=x.kind)
     return enclosure
 
 
-def _call(rule: Callable[..., Any], *args: Any, **options: Any) -> Any:
+def _call(rule: Callable[..., object], *args: object, **options: object) -> Any:
     """Call a rule with `Bounds` for each enclosure. Its result needs none of a user's checks."""
     seeds = []
 
-    def opened(argument: Any) -> Any:
+    def opened(argument: object) -> object:
         if isinstance(argument, Enclosure):
             seeds.append(argument.seed)
-            return Bounds(argument.value, argument.lower, argument.upper)
-        is_nest = type(argument) in (list, tuple) and Enclosure in map(type, argument)
-        return [opened(item) for item in argument] if is_nest else argument
+            return Bounds(argument.value, argument.lower, argument.upper, kind=argument._kind)  # noqa: SLF001
+        if isinstance(argument, list | tuple) and Enclosure in map(type, argument):
+            return [opened(item) for item in argument]
+        return unmasked("The operand", argument)
 
     result = rule(*map(opened, args), **{name: opened(item) for name, item in options.items()})
     if not isinstance(result, Bounds):
@@ -301,12 +339,3 @@ def _call(rule: Callable[..., Any], *args: Any, **options: Any) -> Any:
     if not result.value.size:
         raise ValueError("The result has no columns; an Enclosure needs at least one.")
     return _fill(object.__new__(Enclosure), result, common_seed(seeds))
-
-
-def _quantile(sample: Floats, levels: Floats) -> Floats:
-    """NumPy's own interpolation gives NaN beside an infinite entry."""
-    below, above = (np.quantile(sample, levels, 0, method=way) for way in ("lower", "higher"))
-    with np.errstate(invalid="ignore", under="ignore"):
-        between = np.quantile(sample, levels, 0)
-        between = np.where(np.isfinite(between), between, below + above)
-    return np.where(below == above, below, between)

@@ -1,25 +1,50 @@
 """A Monte Carlo mean, with both of its errors."""
 
-from typing import Any, final
+import itertools
+from typing import Any, NamedTuple, TypeAlias, final
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
+from stochproc.compiled.streams import Seed, is_same_seed
 from stochproc.results.intervals import is_indicator
-from stochproc.support.arrays import Floats, quiet_underflow
+from stochproc.results.power_sums import PowerSums
+from stochproc.support.arrays import Floats, Mask
 from stochproc.support.checks import real, reals
 
 PANDAS_PRIORITY = 5000
 """Above a DataFrame's, so that pandas leaves an operation to the other operand."""
-_MEAN_ROUNDING = 1e-13  # A spread this small, relative to the mean, may be the mean's rounding.
+
+PerColumn: TypeAlias = Floats | Any
+"""A float, or an array with an entry for each column. Only the caller knows which it asked for."""
+
+_Sums = PowerSums  # Its name in older pickles.
+_EVERY_PATH = range(2**62)
+
+
+class Source(NamedTuple):
+    """Paths that include all those behind a mean: a run's seed, and their indices in that run."""
+
+    seed: Seed | None = None
+    indices: range = _EVERY_PATH
+
+
+class _Term(NamedTuple):
+    """A multiple of the mean of one sample."""
+
+    scale: PerColumn
+    moments: "Moments"
+    source: Source
 
 
 @final
-@attrs.frozen(kw_only=True, eq=False, repr=False)
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
 class Estimate:
     """The mean over paths of an `Enclosure`. Its members are arrays if that has columns.
 
-    It can be shifted and scaled by numbers, and its interval moves with it.
+    It can be shifted and scaled by numbers, and its interval moves with it. Two estimates add and
+    subtract, with their errors in quadrature, unless they may share paths.
 
     Examples
     --------
@@ -28,54 +53,83 @@ class Estimate:
     Estimate(value=6, stderr=2, bracket=(5, 7), n_paths=2)
     """
 
-    value: Any
+    value: PerColumn
     """The mean of the point values."""
-    stderr: Any
+    stderr: PerColumn
     """The standard error of `value`; infinite for one path."""
     n_paths: int
     """The number of paths."""
-    bracket: tuple[Any, Any]
+    bracket: tuple[PerColumn, PerColumn]
     """The means of the lower and upper bounds. The true paths' mean surely lies between."""
-    _moments: "Moments"
-    _scale: Any = 1.0
-    _shift: Any = 0.0
+    variance_ratio: PerColumn = 1.0
+    """The variance of the plain mean over that of `value`; 1 if no control was used."""
+    _terms: tuple[_Term, ...]
+    _shift: PerColumn = 0.0
 
     __array_ufunc__ = None  # So that ``array * estimate`` comes to __rmul__.
     __pandas_priority__ = PANDAS_PRIORITY
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[PerColumn, PerColumn]:
         """Return an interval for the expectation, covering the bracket and the sampling error.
 
         It is Clopper and Pearson's if every bound is 0 or 1, and so is not a point when no path
         hit. Otherwise it is Student's, which needs enough paths for the mean to be about normal.
+        For a sum of estimates, their intervals' margins are added in quadrature on each side.
         """
         tail = (1 - real("level", level, above=0, below=1)) / 2
-        return _moved(self._moments.interval(tail), self._scale, self._shift)
+        if len(self._terms) == 1:
+            scale, moments, _ = self._terms[0]
+            return _moved(moments.interval(tail), scale, self._shift)
+        below = above = np.zeros(())
+        with np.errstate(invalid="ignore"):  # An infinite mean has an infinite error.
+            for scale, moments, _ in self._terms:
+                low, high = _moved(moments.interval(tail), scale, 0.0)
+                least, most = _moved(moments.bracket, scale, 0.0)
+                below, above = np.hypot(below, least - low), np.hypot(above, high - most)
+            lower, upper = self.bracket[0] - below, self.bracket[1] + above
+        return _plain(np.fmax(lower, -np.inf)), _plain(np.fmin(upper, np.inf))
 
-    def _affine(self, scale: Any, shift: Any) -> "Estimate":
-        return Estimate(
+    def _affine(self, scale: PerColumn, shift: PerColumn) -> "Estimate":
+        return attrs.evolve(
+            self,
             value=_plain(_scaled(self.value, scale) + shift),
             stderr=_plain(_scaled(self.stderr, np.abs(scale)) + np.zeros_like(shift)),
-            n_paths=self.n_paths,
             bracket=_moved(self.bracket, scale, shift),
-            moments=self._moments,
-            scale=self._scale * scale,
+            terms=tuple(term._replace(scale=term.scale * scale) for term in self._terms),
             shift=self._shift * scale + shift,
         )
 
-    def __add__(self, other: Any) -> "Estimate":
-        return self._affine(1.0, _operand(other))
+    def __add__(self, other: "Estimate | ArrayLike") -> "Estimate":
+        if not isinstance(other, Estimate):
+            return self._affine(1.0, _operand(other))
+        for first, second in itertools.product(self._terms, other._terms):
+            _check_independent(first.source, second.source)
+        with np.errstate(all="ignore"):
+            value, stderr = self.value + other.value, np.hypot(self.stderr, other.stderr)
+            lower, upper = (a + b for a, b in zip(self.bracket, other.bracket, strict=True))
+            gains = sum((x.variance_ratio - 1) * (x.stderr / stderr) ** 2 for x in (self, other))
+        if np.isnan(value).any():
+            raise ValueError("The estimates are inf and -inf, which have no sum; make them finite.")
+        return Estimate(
+            value=_plain(value),
+            stderr=_plain(stderr),
+            n_paths=self.n_paths + other.n_paths,
+            bracket=(_plain(np.fmax(lower, -np.inf)), _plain(np.fmin(upper, np.inf))),
+            variance_ratio=_plain(1 + np.where(np.isnan(gains), 0.0, gains)),
+            terms=self._terms + other._terms,
+            shift=self._shift + other._shift,
+        )
 
-    def __sub__(self, other: Any) -> "Estimate":
-        return self._affine(1.0, -_operand(other))
+    def __sub__(self, other: "Estimate | ArrayLike") -> "Estimate":
+        return self + (-other if isinstance(other, Estimate) else -_operand(other))
 
-    def __rsub__(self, other: Any) -> "Estimate":
+    def __rsub__(self, other: ArrayLike) -> "Estimate":
         return self._affine(-1.0, _operand(other))
 
-    def __mul__(self, other: Any) -> "Estimate":
+    def __mul__(self, other: ArrayLike) -> "Estimate":
         return self._affine(_operand(other), 0.0)
 
-    def __truediv__(self, other: Any) -> "Estimate":
+    def __truediv__(self, other: ArrayLike) -> "Estimate":
         if not np.all(divisor := _operand(other)):
             raise ZeroDivisionError("The divisor holds 0; pass numbers that are not zero.")
         return self._affine(1 / divisor, 0.0)
@@ -84,6 +138,12 @@ class Estimate:
         return self._affine(-1.0, 0.0)
 
     __radd__, __rmul__ = __add__, __mul__
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_terms" not in state:  # An older pickle has one term, and does not know its paths.
+            term = _Term(state.pop("_scale"), state.pop("_moments"), Source())
+            state |= {"_terms": (term,), "variance_ratio": 1.0}
+        vars(self).update(state)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -107,78 +167,26 @@ class Estimate:
 
 
 @attrs.frozen(eq=False)
-class _Sums:
-    """A sample's size and mean, and the sums of the powers of its deviations from that mean."""
-
-    n: int
-    mean: Any
-    squares: Any
-    cubes: Any
-    fourths: Any
-
-    @classmethod
-    def of(cls, sample: Floats) -> "_Sums":
-        # With the paths last and adjacent, the sums' order does not depend on the sample's layout.
-        sample, n = np.ascontiguousarray(np.moveaxis(sample, 0, -1)), len(sample)
-        with quiet_underflow():
-            mean = sample.mean(axis=-1)
-        with np.errstate(all="ignore"):
-            deviations = sample - mean[..., None]
-            squared = deviations * deviations
-            sums = [np.einsum("...i,...i", squared, other) for other in (deviations, squared)]
-            sums.insert(0, squared.sum(axis=-1))
-            if np.any(sums[0] <= n * (_MEAN_ROUNDING * mean) ** 2):
-                is_constant = (sample.min(axis=-1) == sample.max(axis=-1)) & np.isfinite(mean)
-                mean = np.where(is_constant, sample[..., 0], mean)
-                sums = [np.where(is_constant, 0.0, total) for total in sums]
-        return cls(n, mean, *sums)
-
-    def merged(self, other: "_Sums") -> "_Sums":
-        """The formulas of Chan, Golub and LeVeque (1979), and of Pebay (2008)."""
-        n = self.n + other.n
-        p, q = self.n / n, other.n / n
-        with np.errstate(all="ignore"):
-            gap = other.mean - self.mean
-            between = n * p * q * gap**2
-            return _Sums(
-                n,
-                np.where(np.isfinite(gap), self.mean + q * gap, p * self.mean + q * other.mean),
-                self.squares + other.squares + between,
-                (self.cubes + other.cubes + between * gap * (p - q))
-                + 3 * gap * (p * other.squares - q * self.squares),
-                (self.fourths + other.fourths + between * gap**2 * (p * p - p * q + q * q))
-                + 6 * gap**2 * (p * p * other.squares + q * q * self.squares)
-                + 4 * gap * (p * other.cubes - q * self.cubes),
-            )
-
-    @property
-    def stderr(self) -> Any:
-        with np.errstate(all="ignore"):
-            spread = np.sqrt(np.divide(self.squares, self.n - 1.0) / self.n)
-        return np.where(np.isnan(spread), np.inf, spread)
-
-
-@attrs.frozen(eq=False)
 class Moments:
     """All that an estimate needs to know of some paths, in a few numbers for each column."""
 
-    value: _Sums
-    lower: _Sums
-    upper: _Sums
-    is_share: Any
+    value: PowerSums
+    lower: PowerSums
+    upper: PowerSums
+    is_share: Mask
     """Whether every bound is 0 or 1."""
 
     @classmethod
     def of(cls, value: Floats, lower: Floats, upper: Floats) -> "Moments":
         """Reduce the first axis. Exact numbers, passed as one array three times, are read once."""
-        sums, is_exact = _Sums.of(value), value is lower is upper
+        sums, is_exact = PowerSums.of(value), value is lower is upper
         is_share = is_indicator(lower[0])
         for bound in [lower] if is_exact else [lower, upper]:
             if is_share.any():
                 is_share = is_share & is_indicator(bound).all(axis=0)
         if is_exact:
             return cls(sums, sums, sums, is_share)
-        return cls(sums, _Sums.of(lower), _Sums.of(upper), is_share)
+        return cls(sums, PowerSums.of(lower), PowerSums.of(upper), is_share)
 
     def merged(self, other: "Moments") -> "Moments":
         """Join two batches. The last bits depend on the order in which batches are joined."""
@@ -197,7 +205,7 @@ class Moments:
         return self.value.n
 
     @property
-    def kurtosis(self) -> Any:
+    def kurtosis(self) -> PerColumn:
         """The values' fourth central moment over their squared variance; inf if there is none.
 
         It is 3 for a normal law, and about ``n_paths / k`` for an event seen k times.
@@ -206,18 +214,23 @@ class Moments:
             ratio = self.n_paths * (self.value.fourths / self.value.squares) / self.value.squares
         return _plain(np.where(ratio > 0, ratio, np.inf))
 
-    def estimate(self) -> Estimate:
+    @property
+    def bracket(self) -> tuple[PerColumn, PerColumn]:
         mean = self.value.mean
-        lower, upper = np.minimum(self.lower.mean, mean), np.maximum(self.upper.mean, mean)
+        return _plain(np.minimum(self.lower.mean, mean)), _plain(np.maximum(self.upper.mean, mean))
+
+    def estimate(self, source: Source | None = None, variance_ratio: PerColumn = 1.0) -> Estimate:
+        """Return the mean. Without its `source` it cannot be added to another."""
         return Estimate(
-            value=_plain(mean),
+            value=_plain(self.value.mean),
             stderr=_plain(self.value.stderr),
             n_paths=self.n_paths,
-            bracket=(_plain(lower), _plain(upper)),
-            moments=self,
+            bracket=self.bracket,
+            variance_ratio=variance_ratio,
+            terms=(_Term(1.0, self, source or Source()),),
         )
 
-    def interval(self, tail: float) -> tuple[Any, Any]:
+    def interval(self, tail: float) -> tuple[PerColumn, PerColumn]:
         """Return the ends that the expectation passes with a probability of `tail` each."""
         from scipy import special  # Slow to import, and few runs need it.
 
@@ -235,29 +248,43 @@ class Moments:
         return lower, upper
 
 
-def estimate_mean(value: Floats, lower: Floats, upper: Floats) -> Estimate:
-    """Average over the first axis."""
-    return Moments.of(value, lower, upper).estimate()
+def estimate_mean(value: Floats, lower: Floats, upper: Floats, seed: Seed | None) -> Estimate:
+    """Average over the first axis, which holds some paths of the run with this seed."""
+    return Moments.of(value, lower, upper).estimate(Source(seed))
 
 
-def _operand(other: Any) -> Floats:
+def _check_independent(first: Source, second: Source) -> None:
+    if first.seed is None or second.seed is None:
+        cause = "one has no seed to tell its paths by"
+    elif is_same_seed(first.seed, second.seed) and (
+        first.indices.start < second.indices.stop and second.indices.start < first.indices.stop
+    ):
+        cause = "they have the same seed"
+    else:
+        return
+    raise TypeError(
+        f"Two estimates may share their paths, as {cause}, so their joint error is unknown. Give "
+        "each run its own rng, or combine the payoffs or enclosures before the mean is taken."
+    )
+
+
+def _operand(other: ArrayLike) -> Floats:
     if isinstance(other, Estimate):
-        raise TypeError(
-            "Two estimates may share their paths, so their joint error is unknown; combine the "
-            "payoffs or enclosures before the mean is taken, or use each estimate's .value."
-        )
+        raise TypeError("Estimates add and subtract only; for more, use each estimate's .value.")
     return reals("the operand", other)
 
 
-def _scaled(number: Any, scale: Any) -> Any:
+def _scaled(number: PerColumn, scale: PerColumn) -> PerColumn:
     """Zero times an infinite error is zero."""
     return np.where(scale == 0, 0.0, number) * scale
 
 
-def _moved(ends: tuple[Any, Any], scale: Any, shift: Any) -> tuple[Any, Any]:
+def _moved(
+    ends: tuple[PerColumn, PerColumn], scale: PerColumn, shift: PerColumn
+) -> tuple[PerColumn, PerColumn]:
     first, second = (_scaled(end, scale) + shift for end in ends)
     return _plain(np.minimum(first, second)), _plain(np.maximum(first, second))
 
 
-def _plain(number: Any) -> Any:
+def _plain(number: PerColumn) -> PerColumn:
     return number if np.ndim(number) else float(number)

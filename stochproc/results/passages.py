@@ -1,6 +1,6 @@
 """The result of a first-passage run."""
 
-from typing import Any, final
+from typing import TYPE_CHECKING, final
 
 import attrs
 import numpy as np
@@ -9,8 +9,11 @@ from numpy.typing import NDArray
 from stochproc.compiled.streams import Seed
 from stochproc.results import plots
 from stochproc.results.estimate import Estimate, estimate_mean
-from stochproc.results.frames import frame
 from stochproc.support.arrays import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 @final
@@ -46,17 +49,17 @@ class Passages:
     def probability(self) -> Estimate:
         """The probability of a hit by `t_end`."""
         hit = self.hit.astype(float)
-        return estimate_mean(hit, hit, hit)
+        return estimate_mean(hit, hit, hit, self.seed)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """Return a pandas table of ``hit``, ``side``, ``time`` and ``value``, a row for each path.
 
         Paths that have no final state have no ``value``.
         """
         state = {} if self._values is None else {"value": self._values}
-        return frame({"hit": self.hit, "side": self.side, "time": self.times, **state})
+        return plots.frame({"hit": self.hit, "side": self.side, "time": self.times, **state})
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the share of paths that have hit by each time, and return the axes."""
         return plots.draw_passages(self.times, self.side, self._span, ax)
 

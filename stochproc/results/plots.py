@@ -1,15 +1,22 @@
-"""Drawing results. Matplotlib is imported only when it is needed."""
+"""Results as figures and tables. Matplotlib and pandas are imported only when they are needed."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from stochproc.support.arrays import Floats
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+    from pandas import DataFrame
+
 N_COLUMNS = 2000
 """A path with more steps than this is drawn from the extremes in each of so many spans of time."""
+_ROUNDING = 1e-11  # Values that differ by less, relative to their size, are drawn as one.
 
 
 class Outline(NamedTuple):
@@ -22,17 +29,25 @@ class Outline(NamedTuple):
     upper: Floats
 
 
-def draw_paths(outlines: list[Outline], ax: Any) -> Any:
-    """Draw each path inside its band."""
+def draw_paths(
+    outlines: list[Outline],
+    ax: "Axes | None",
+    color: "ColorType | None" = None,
+    label: str | None = None,
+) -> "Axes":
+    """Draw each path inside its band. The paths share one entry in a legend."""
     ax = _axes(ax, "time", "state")
     for outline in outlines:
-        (line,) = ax.plot(outline.line_times, outline.line, linewidth=0.7)
+        (line,) = ax.plot(outline.line_times, outline.line, linewidth=0.7, color=color, label=label)
+        label = None
         band = outline.band_times, outline.lower, outline.upper
         ax.fill_between(*band, color=line.get_color(), alpha=0.3, linewidth=0)
     return ax
 
 
-def draw_passages(times: Floats, side: NDArray[Any], span: tuple[float, float], ax: Any) -> Any:
+def draw_passages(
+    times: Floats, side: NDArray[np.int64], span: tuple[float, float], ax: "Axes | None"
+) -> "Axes":
     """Draw the empirical distribution function of the hits, and of each side if both were hit."""
     ax = _axes(ax, "time", "share of paths that have hit")
     curves = {"either level": side != 0, "lower level": side < 0, "upper level": side > 0}
@@ -49,9 +64,9 @@ def draw_passages(times: Floats, side: NDArray[Any], span: tuple[float, float], 
     return ax
 
 
-def draw_histograms(columns: Floats, bins: Any, ax: Any) -> Any:
+def draw_histograms(columns: Floats, bins: ArrayLike, ax: "Axes | None") -> "Axes":
     """Draw each column, given as its values, lower bounds and upper bounds."""
-    edges = np.histogram_bin_edges(columns[np.isfinite(columns)], bins)
+    edges = _bin_edges(columns[np.isfinite(columns)], bins)
     ax = _axes(ax, "value", "share of paths")
     n_bins, n_paths = len(edges) - 1, columns.shape[-1]
 
@@ -71,10 +86,30 @@ def draw_histograms(columns: Floats, bins: Any, ax: Any) -> Any:
     return ax
 
 
-def _axes(ax: Any, x_label: str, y_label: str) -> Any:
+def _bin_edges(values: Floats, bins: ArrayLike) -> Floats:
+    if not values.size or np.ptp(values) > _ROUNDING * np.abs(values).max():
+        return np.histogram_bin_edges(values, bins)
+    middle, half_width = values[0], max(0.5, 1e-3 * abs(values[0]))
+    # Off centre, so that no edge falls between values that differ by rounding.
+    span = middle - half_width, middle + math.sqrt(1.05) * half_width
+    return np.histogram_bin_edges(values[:1], bins, span)
+
+
+def _axes(ax: "Axes | None", x_label: str, y_label: str) -> "Axes":
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(layout="constrained")[1]
     ax.set(xlabel=ax.get_xlabel() or x_label, ylabel=ax.get_ylabel() or y_label)
     return ax
+
+
+def frame(columns: Mapping[str, ArrayLike]) -> "DataFrame":
+    """Return a DataFrame that holds copies of the columns."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            'to_frame needs pandas; install it with pip install "stochproc[pandas]".'
+        ) from error
+    return pandas.DataFrame(columns, copy=True)

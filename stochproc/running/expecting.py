@@ -9,7 +9,7 @@ import numpy as np
 
 from stochproc.functionals.points import Terminal
 from stochproc.functionals.tally import Tally
-from stochproc.results.estimate import Estimate, Moments
+from stochproc.results.estimate import Estimate, Moments, Source
 from stochproc.running.averaging import Averaging, average, row_width
 from stochproc.running.discounting import Marked, discount_of
 from stochproc.running.itinerary import Itinerary
@@ -65,7 +65,8 @@ def estimate_payoff(kit: Kit, given: dict[str, Any]) -> Estimate:
             f"The payoff {payoff} is inf on some paths and -inf on others, so it has no mean; "
             "make it finite."
         )
-    return moments.estimate()
+    indices = range(request.first_path, request.first_path + moments.n_paths)
+    return moments.estimate(Source(request.seed, indices))
 
 
 def _check_target(given: dict[str, Any], request: Request) -> tuple[float | None, int]:

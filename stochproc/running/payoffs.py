@@ -11,7 +11,7 @@ from stochproc.results.enclosure import Enclosure
 from stochproc.results.intervals import Bounds, has_nan
 from stochproc.results.operands import numpy_broadcasting
 from stochproc.support.arrays import Floats, first_failure
-from stochproc.support.checks import shown
+from stochproc.support.checks import shown, unmasked
 
 _SHAPES = "return a number or a row for each path, or one number for all"
 
@@ -49,7 +49,7 @@ class Payoff:
         try:
             result = self._try(inputs)
         except Exception as error:
-            self._blame(error, inputs, first_path)
+            self._raise_for_path(error, inputs, first_path)
         paid, n_paths = self._as_bounds(result), len(inputs[0].value)
         if has_nan(paid.value):
             row = int(np.argwhere(np.isnan(np.atleast_1d(paid.value)))[0, 0]) % n_paths
@@ -83,10 +83,10 @@ class Payoff:
 
     def _try(self, inputs: list[Bounds], rows: slice = slice(None)) -> Any:
         # The payoff gets copies, which it may change.
-        arguments: list[Any] = [x.each(lambda part: part[rows].copy()) for x in inputs]
+        copies = [x.each(lambda part: part[rows].copy()) for x in inputs]
         arguments = [
             x.value if self.is_exact else Enclosure(value=x.value, lower=x.lower, upper=x.upper)
-            for x in arguments
+            for x in copies
         ]
         # A worker does not share the caller's NumPy settings, and must give the same answer.
         with numpy_broadcasting(), np.errstate(all="ignore"):
@@ -95,8 +95,14 @@ class Payoff:
     def _as_bounds(self, result: Any) -> Bounds:
         if isinstance(result, Enclosure):
             return Bounds(result.value, result.lower, result.upper)
-        is_array = not isinstance(result, list | tuple) and not np.ma.is_masked(result)
-        if not is_array or (array := np.asarray(result)).dtype.kind not in "biuf":
+        unmasked("The payoff's result", result)
+        is_pandas = hasattr(result, "iloc")  # NumPy makes objects of columns whose types differ.
+        if is_pandas and all(dtype.kind in "biuf" for dtype in np.ravel(result.dtypes)):
+            result = result.to_numpy(dtype=float, na_value=np.nan)
+        if (
+            isinstance(result, list | tuple)
+            or (array := np.asarray(result)).dtype.kind not in "biuf"
+        ):
             raise TypeError(
                 f"The payoff {self} returned {shown(result)}; {_SHAPES}. Join several columns "
                 "with np.column_stack."
@@ -116,7 +122,7 @@ class Payoff:
                     f"paths; {_SHAPES}. Write np.maximum for np.max, and axis=1 to reduce each row."
                 )
 
-    def _blame(self, error: Exception, inputs: list[Bounds], first_path: int) -> NoReturn:
+    def _raise_for_path(self, error: Exception, inputs: list[Bounds], first_path: int) -> NoReturn:
         """Raise for the first path on which the payoff does."""
         first, alone = first_failure(lambda rows: self._try(inputs, rows), len(inputs[0].value))
         kind = TypeError if isinstance(error, TypeError) else ValueError
@@ -132,7 +138,7 @@ class Payoff:
         ) from alone
 
 
-def _written(numbers: Any) -> str:
+def _written(numbers: Floats) -> str:
     if not np.ndim(numbers):
         return shown(numbers)
     return np.array2string(numbers, separator=", ", threshold=8, max_line_width=200)

@@ -8,7 +8,10 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import TYPE_CHECKING, NoReturn
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _QUIET_SECONDS = 2.0
 
@@ -49,7 +52,7 @@ class Bar(Monitor):
         self._delay = _QUIET_SECONDS if progress is None else 0.0
         self._owner = threading.get_ident()
         self._paths_before, self._note = 0, ""
-        self._tqdm: Any = None
+        self._tqdm: tqdm[NoReturn] | None = None
 
     def advance(self, n_paths: float) -> float:
         if self._is_stopped:
@@ -77,7 +80,11 @@ class Bar(Monitor):
         done = min(self._paths_before + max(self._paths_done, paths_returned), self._n_paths)
         if self._tqdm is None:
             self._tqdm = _new_tqdm(self._n_paths, done)
-        self._tqdm.total = self._n_paths
+        if self._tqdm.total != self._n_paths:
+            self._tqdm.total = self._n_paths
+            # A notebook's widget has a total of its own. tqdm's reset would also restart the clock.
+            if box := getattr(self._tqdm, "container", None):
+                box.children[1].max = self._n_paths
         self._tqdm.set_postfix_str(self._note, refresh=False)
         self._tqdm.update(max(min(done - self._tqdm.n, self._n_paths - self._tqdm.n), 0))
 
@@ -87,20 +94,20 @@ class Bar(Monitor):
         if self._tqdm is not None:
             self._tqdm.close()
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type[Monitor], tuple[str | None]]:
         return Monitor, (self.lease,)
 
 
-def _new_tqdm(total: int, done: float) -> Any:
+def _new_tqdm(total: int, done: float) -> "tqdm[NoReturn]":
     with warnings.catch_warnings():  # A notebook without widgets gets a bar of text.
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm import auto, std
 
     # With no monitor_interval, tqdm starts no thread that would outlive the run.
-    kind: Any = type("tqdm", (auto.tqdm,), {"monitor_interval": 0})
+    kind: type[tqdm[NoReturn]] = type("tqdm", (auto.tqdm,), {"monitor_interval": 0})
     # The default lock has a part for threads, which other bars share, and a part for processes.
     # To make that one would fix multiprocessing's start method.
-    kind.set_lock(cast(Any, std).TqdmDefaultWriteLock.th_lock)
+    kind.set_lock(vars(std)["TqdmDefaultWriteLock"].th_lock)
     layout = "{l_bar}{bar}| {n:,.0f}/{total:,} paths [{elapsed}<{remaining}{postfix}]"
     return kind(total=total, initial=done, miniters=0, bar_format=layout)
 

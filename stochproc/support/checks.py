@@ -24,6 +24,19 @@ def _is_number(value: Any) -> bool:
     return kind is float or kind is int or (kind is not bool and isinstance(value, numbers.Real))
 
 
+def unmasked(name: str, value: _Instance) -> _Instance:
+    """Return `value`, unless NumPy would drop a mask from it and use the numbers underneath."""
+    if isinstance(value, list | tuple):
+        for part in () if set(map(type, value)) <= {float, int} else value:
+            unmasked(name, part)
+    elif isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value):
+        raise TypeError(
+            f"{name} has masked entries; leave them out with .compressed(), or give them a value "
+            "with .filled(value)."
+        )
+    return value
+
+
 def real(
     name: str,
     value: Any,
@@ -36,7 +49,7 @@ def real(
 ) -> float:
     """Return `value` as a float, if it is a real number within the given limits."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+        value = unmasked(name, value).item()
     is_number = _is_number(value)
     number = float(value) if is_number else math.nan
     if (
@@ -59,7 +72,7 @@ def real(
 def whole(name: str, value: Any, *, at_least: int) -> int:
     """Return `value` as an int. A float such as ``1e4`` is accepted."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+        value = unmasked(name, value).item()
     is_number = _is_number(value)
     if not (is_number and math.isfinite(value) and at_least <= value == math.floor(value)):
         raise (ValueError if is_number else TypeError)(
@@ -70,6 +83,7 @@ def whole(name: str, value: Any, *, at_least: int) -> int:
 
 def reals(name: str, value: Any, *, finite: bool = True) -> Floats:
     """Return `value` as an array of floats, none of them NaN."""
+    unmasked(name, value)
     try:
         array = np.asarray(value)
     except ValueError:

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from numba.core import bytecode, codegen
 
+from stochproc.compiled import cache
 from stochproc.compiled.jit import kernel, subroutine
 
 TABLE = np.arange(6.0).reshape(2, 3)
@@ -21,6 +22,7 @@ Swapped = namedtuple("Pair", "second first")
 # Each process has compiled, and found the folder empty, before either writes.
 RACE = """
 import os, sys, numpy as np
+from tests.compiled.test_cache import TABLE, corner, kernel
 def replace(*names, replace=os.replace):
     if str(names[1]).endswith((".nbc", ".nbi")):
         print("ready", flush=True), sys.stdin.readline()
@@ -138,3 +140,25 @@ def test_closures_keep_their_code_though_numba_counts_as_in_a_new_process(monkey
             assert (call(1.0), bool(call.stats.cache_hits)) == (factor, is_cached)
             symbols |= {code.fndesc.mangled_name for code in call.overloads.values()}
     assert len(symbols) == 2
+
+
+def test_files_that_no_installed_version_can_use_are_pruned(folder, monkeypatch):
+    def written(**changes):
+        before = files(folder)
+        with monkeypatch.context() as patch:
+            patch.setattr(cache, "prune", lambda *_: None)
+            for name, value in changes.items():
+                patch.setattr(cache, name, value)
+            anew(first_of, Pair(1.0, 2.0))
+        (file,) = set(files(folder)) - set(before)
+        return file
+
+    current, replaced = written(), written(_PACKAGES="an earlier numba")
+    in_use, abandoned = (written(_PACKAGES=name, _INSTALLATION=name) for name in "ab")
+    unversioned, foreign = (current.with_name(n) for n in (f"f-{'0' * 32}.nbc", "a.f-3.py311.nbi"))
+    for file in current, abandoned, unversioned, foreign:
+        file.touch()
+        os.utime(file, (0, 0))
+    anew(corner, TABLE)
+    kept = [file.exists() for file in (current, in_use, foreign, replaced, abandoned, unversioned)]
+    assert kept == [True] * 3 + [False] * 3

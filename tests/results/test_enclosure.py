@@ -125,7 +125,8 @@ def test_an_array_is_matched_with_paths_or_with_columns_by_its_length():
     assert (table + np.array([1, 2])).value.tolist() == [[1, 1, 1], [2, 2, 2]]
     assert (table + np.array([1, 2, 3])).value.tolist() == [[1, 2, 3], [1, 2, 3]]
     assert (table + around([1, 2])).upper.tolist() == [[2, 2, 2], [3, 3, 3]]
-    assert (around([5, 6]) - np.array([[1, 2]])).value.tolist() == [[4, 3], [5, 4]]
+    with pytest.warns(UserWarning, match="matched path by path"):
+        assert (around([5, 6]) - np.array([[1, 2]])).value.tolist() == [[4, 3], [5, 4]]
 
 
 @pytest.mark.parametrize(

@@ -120,7 +120,7 @@ def test_a_payoff_can_have_as_many_strikes_as_its_batch_has_paths():
     end = around([1.0, 2.0])
     with numpy_broadcasting():
         assert ((end[:, None] - STRIKES) * STRIKES).value.tolist() == [[-2, 0.25], [-3, 0.75]]
-    assert (end[:, None] - STRIKES).value.tolist() == [[2], [1.5]]
+    assert (end[:, None] - STRIKES).value.tolist() == [[2, 0.5], [3, 1.5]]
 
 
 @pytest.mark.parametrize("f", [operator.mul, operator.sub, operator.lt, operator.eq, np.maximum])

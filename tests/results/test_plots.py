@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import stochproc as sp
+from stochproc.results.plots import Outline, draw_paths
 from tests.runs import CIR, SCHEMES, run
 
 RESULTS = {
@@ -120,3 +121,20 @@ def test_a_histogram_lies_between_the_sure_and_the_possible_shares(ax):
     assert (4 * line.values).tolist() == [1, 1, 1]
     assert ((4 * band.baseline).tolist(), (4 * band.values).tolist()) == ([1, 0, 1], [2, 1, 2])
     assert len(times[:, None].plot(Figure().add_subplot()).patches) == 2
+
+
+@pytest.mark.parametrize("bins", [40, "auto"])
+@pytest.mark.parametrize("values", [[0.3, 0.1 + 0.2], [1e20, 1e20], [1e-200, 2e-200], [0.0, 0.0]])
+def test_values_that_hardly_differ_are_drawn(values, bins):
+    ax = sp.Enclosure(value=values, lower=values, upper=values).plot(Figure().subplots(), bins=bins)
+    shares, edges, _ = ax.patches[0].get_data()
+    assert shares.sum() == 1
+    assert edges[0] <= min(values) <= max(values) <= edges[-1]
+
+
+def test_paths_take_a_colour_and_share_a_label():
+    line = np.array([0.0, 1.0])
+    ax = draw_paths([Outline(*[line] * 5)] * 2, Figure().subplots(), color="red", label="mine")
+    assert [each.get_color() for each in ax.lines] == ["red", "red"]
+    assert ax.collections[1].get_facecolor().tolist() == [[1, 0, 0, 0.3]]
+    assert ax.get_legend_handles_labels()[1] == ["mine"]

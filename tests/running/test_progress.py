@@ -129,3 +129,14 @@ def test_one_bar_counts_through_rounds_whose_total_changes(capsys, monkeypatch):
     shown = list(dict.fromkeys(re.findall(r"(\S+) paths", text)))
     assert shown == ["100/100", "100/1,000", "150/1,000", "300/1,000", "500/1,000", "500/500"]
     assert (text.count("\n"), "stderr 0.1]" in text.split("\r")[-1]) == (1, True)
+
+
+def test_a_notebooks_widget_follows_the_total(monkeypatch):
+    widget = types.SimpleNamespace(max=100)
+    box = types.SimpleNamespace(children=[None, widget, None])
+    monkeypatch.setattr("tqdm.std.tqdm.container", box, raising=False)
+    bar = progress.Bar(100, True)
+    bar.finish_round(100)
+    bar.retarget(1000)
+    bar.close()
+    assert widget.max == 1000

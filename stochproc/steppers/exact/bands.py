@@ -6,7 +6,7 @@ from typing import Any
 from stochproc.compiled.jit import inlined, outlined
 from stochproc.compiled.streams import Words
 from stochproc.compiled.variates import next_exponential
-from stochproc.passage.bessel_kernels import bessel_step
+from stochproc.passage.kernels import bessel_step
 from stochproc.steppers.band_kernels import bessel_time, cut_rung, draw_rung, from_bessel, rung_top
 from stochproc.steppers.exact.timing import curve_at
 from stochproc.steppers.exact.walker import (

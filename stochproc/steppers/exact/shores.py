@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from stochproc.compiled.jit import inlined, outlined
-from stochproc.passage.bessel_kernels import NEAR_SHARE
+from stochproc.passage.kernels import NEAR_SHARE
 from stochproc.steppers.exact.levels import clear_of_levels
 from stochproc.steppers.exact.regions import HIDDEN_SHARE
 from stochproc.steppers.exact.walker import Rule
