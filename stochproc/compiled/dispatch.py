@@ -6,6 +6,7 @@ import inspect
 import multiprocessing
 import sys
 import time
+import traceback
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -45,8 +46,9 @@ class Compiled:
         try:
             return self._own(*args, **kwargs)
         except Exception as error:
-            if error.__traceback__ and not error.__traceback__.tb_next:
-                raise  # It comes from the kernel itself, which must not run twice.
+            _, *frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+            if not any("__name__" in frame.f_globals for frame in frames):
+                raise  # No Python ran, so it comes from the kernel, which must not run twice.
             misfit = error
         Compiled.uses_own_compiler = False
         try:
