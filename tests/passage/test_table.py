@@ -7,7 +7,7 @@ import pytest
 import stochproc as sp
 from stochproc.compiled.jit import kernel
 from stochproc.passage.kernels import hitting_time
-from stochproc.passage.table import tabulate
+from stochproc.passage.table import check_role, tabulate
 
 
 @kernel
@@ -64,3 +64,27 @@ def test_a_table_inverts_its_samplers_law(sampler):
 def test_a_table_inverts_the_classical_series(sampler, survival):
     for time, is_late, chance in zip(*drawn(sampler, 200), strict=True):
         assert abs(survival(time) - (chance if is_late else 1 - chance)) < 1e-11
+
+
+class SmoothCdf(sp.PassageTimeSampler):
+    law = "brownian_exit"
+    cdf, position_cdf = sp.BrownianExit().cdf, sp.BrownianExit().position_cdf
+
+
+class RoughPpf(SmoothCdf):
+    def ppf(self, p):
+        return sp.BrownianExit().ppf(p).round(2) + 0.01
+
+
+def test_a_rough_ppf_is_refused_and_a_smooth_cdf_alone_serves():
+    with pytest.raises(ValueError, match="only a smooth cdf"):
+        tabulate(RoughPpf())
+    assert tabulate(SmoothCdf()).error < 1e-10
+
+
+def test_a_sampler_in_the_wrong_role_is_told_one_that_fits():
+    with pytest.raises(ValueError, match="such as BrownianExit"):
+        check_role("exits", sp.BesselHitting(3, 0), "brownian_exit")
+    with pytest.raises(TypeError, match=r"call it: BrownianExit\(...\)"):
+        check_role("exits", sp.BrownianExit, "brownian_exit")
+    assert check_role("exits", sp.BrownianExit(), "brownian_exit") == sp.BrownianExit()

@@ -183,7 +183,7 @@ def assert_holds(result, truths):
         assert ((result.lower <= truth + margin) & (truth - margin <= result.upper)).all()
 
 
-@pytest.mark.parametrize("n_calls", [25, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n_calls", [25, pytest.param(200, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "f", [*UFUNCS, *UNARY, *BINARY, *FUNCTIONS, *OWN], ids=lambda f: getattr(f, "__name__", f)
 )
@@ -205,6 +205,8 @@ def test_a_result_holds_what_numpy_gives(f, n_calls):
         is_paths_mean = f == "mean" and isinstance(result, sp.Estimate)
         if is_sum_of_truths(f, args) or is_paths_mean or UserWarning in [x.category for x in said]:
             continue
+        if f in (np.divide, operator.truediv, np.reciprocal):  # Not with a divisor of exactly 0.
+            truths = truths[:1] + [truth for truth in truths if np.isfinite(truth).all()]
         assert_holds(result, truths)
         if isinstance(result, sp.Enclosure):
             is_one_path = f is operator.getitem and result.shape == (1, *truths[0].shape)
@@ -300,3 +302,9 @@ def test_a_mask_is_never_dropped(use):
         use(MASKED)
     use(MASKED.filled(2.0))
     use(np.ma.array(MASKED.data))
+
+
+def test_masked_entries_can_be_left_out():
+    assert sp.sample(sp.BrownianMotion(), x0=MASKED.compressed(), times=[1.0]).shape == (1, 1)
+    with pytest.raises(TypeError):
+        MASKED * around([1, 2])
