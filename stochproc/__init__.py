@@ -14,6 +14,9 @@ from stochproc.functionals.occupation import OccupationTime
 from stochproc.functionals.points import PassageTime, Terminal, ValuesAt
 from stochproc.functionals.run import Run
 from stochproc.heston import Heston
+from stochproc.inference.fitting import Fit, fit
+from stochproc.inference.passages import log_passage_density
+from stochproc.inference.transitions import log_density
 from stochproc.paper import milstein_schoenmakers, paper_error_estimate, paper_hitting_bounds
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
@@ -64,6 +67,7 @@ __all__ = [
     "Enclosure",
     "Estimate",
     "ExactStepper",
+    "Fit",
     "Functional",
     "GeometricBrownianMotion",
     "Heston",
@@ -95,6 +99,9 @@ __all__ = [
     "check_process",
     "expect",
     "first_passage",
+    "fit",
+    "log_density",
+    "log_passage_density",
     "measure",
     "milstein_schoenmakers",
     "paper_error_estimate",

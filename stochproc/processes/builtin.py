@@ -8,6 +8,7 @@ from typing import Any, final
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochproc.processes.base import Process
 from stochproc.processes.parameters import (
@@ -20,9 +21,8 @@ from stochproc.processes.parameters import (
     varying,
     within_limits,
 )
-from stochproc.processes.per_path import at_row
+from stochproc.processes.per_path import at_row, number_or_column
 from stochproc.support.arrays import Floats, Mask, every, some
-from stochproc.support.checks import real
 
 
 @final
@@ -43,7 +43,7 @@ class BrownianMotion(Parametric):
         (sigma,) = values_at(self, t, "sigma")
         return sigma + np.zeros_like(x, dtype=float)
 
-    def transition(self, x0: float, t: float) -> Any:
+    def transition(self, x0: ArrayLike, t: ArrayLike) -> Any:
         """Return the normal law of the state a time `t` after `x0`."""
         return _laws().brownian(self.mu, self.sigma, *_checked(self, x0, t))
 
@@ -67,10 +67,11 @@ class GeometricBrownianMotion(Parametric):
         (sigma,) = values_at(self, t, "sigma")
         return np.multiply(sigma, x)
 
-    def transition(self, x0: float, t: float) -> Any:
+    def transition(self, x0: ArrayLike, t: ArrayLike) -> Any:
         """Return the lognormal law of the state a time `t` after `x0`."""
-        x0, t = _checked(self, real("x0", x0, above=0), t)
-        return _laws().geometric(self.mu, self.sigma, x0, t)
+        return _laws().geometric(
+            self.mu, self.sigma, *_checked(self, _within("x0", x0, above=0), t)
+        )
 
 
 @final
@@ -95,7 +96,7 @@ class OrnsteinUhlenbeck(Parametric):
         (sigma,) = values_at(self, t, "sigma")
         return sigma + np.zeros_like(x, dtype=float)
 
-    def transition(self, x0: float, t: float) -> Any:
+    def transition(self, x0: ArrayLike, t: ArrayLike) -> Any:
         """Return the normal law of the state a time `t` after `x0`."""
         x0, t = _checked(self, x0, t)
         return _laws().ornstein_uhlenbeck(self.kappa, self.theta, self.sigma, x0, t)
@@ -158,7 +159,7 @@ class CIR(Parametric):
         (sigma,) = values_at(self, t, "sigma")
         return sigma * np.sqrt(x)
 
-    def transition(self, x0: float, t: float) -> Any:
+    def transition(self, x0: ArrayLike, t: ArrayLike) -> Any:
         """Return the scaled noncentral chi-square law of the state a time `t` after `x0`."""
         x0, t = _checked(self, x0, t)
         return _laws().cir(self.kappa, self.dimension, self.sigma, x0, t)
@@ -188,7 +189,7 @@ class Bessel(Parametric):
     def diffusion(self, x: Any, t: Any = None) -> Any:
         return 1.0 + np.zeros_like(x, dtype=float)
 
-    def transition(self, x0: float, t: float) -> Any:
+    def transition(self, x0: ArrayLike, t: ArrayLike) -> Any:
         """Return the noncentral chi law of the state a time `t` after `x0`."""
         return _laws().bessel(self.dimension, *_checked(self, x0, t))
 
@@ -287,14 +288,21 @@ def _square_root_end(dimension: float | Floats) -> str | None:
     return "reflecting" if some(is_reached) and every(is_pushed) else None
 
 
-def _checked(process: Process, x0: float, t: float) -> tuple[float, float]:
+def _checked(process: Process, x0: ArrayLike, t: ArrayLike) -> tuple[Parameter, Parameter]:
     require_numbers(
         process,
         "has no transition law in closed form",
         "draw from the law with sample(process, ...), which is exact",
     )
-    lowest = process.domain[0] if math.isfinite(process.domain[0]) else None
-    return real("x0", x0, at_least=lowest), real("t", t, above=0)
+    limits = {"at_least": process.domain[0]} if math.isfinite(process.domain[0]) else {}
+    return _within("x0", x0, **limits), _within("t", t, above=0)
+
+
+def _within(name: str, value: ArrayLike, **limits: float) -> Parameter:
+    """Return a number, or an array of any shape, that is within the limits of `real`."""
+    if np.ndim(value) < 2:
+        return number_or_column(name, value, finite=True, **limits)
+    return number_or_column(name, np.ravel(value), finite=True, **limits).reshape(np.shape(value))
 
 
 def _laws() -> Any:

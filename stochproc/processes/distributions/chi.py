@@ -7,43 +7,21 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from stochproc.processes.distributions.family import (
+    POISSON_LIMIT,
+    SCIPY_STATE,
+    SCIPY_VALUE,
+    Family,
+    chi_square_summary,
+    from_scipy,
+    is_usual,
+)
 from stochproc.processes.distributions.frozen import Law, log_ratio, moment_from, quiet, scaled_exp
 from stochproc.processes.distributions.mixture import GammaMixture
 from stochproc.processes.distributions.quadrature import integrate
 from stochproc.support.arrays import Floats
 
-# SciPy's ncx2 is quicker, so it is used where it is sound: for these dimensions, up to this
-# noncentrality, and for states, densities and probabilities that are not below these.
-_SCIPY_DIMENSIONS, _SCIPY_NONCENTRALITY = (1e-2, 1e5), 1e5
-_SCIPY_STATE, _SCIPY_VALUE = 1e-100, 1e-10
-_POISSON_LIMIT = 1e10
-"""NumPy's Poisson draws go astray beyond this noncentrality. A squared normal is within 1e-10."""
 _NEWTON_STEPS, _SOLVED = 20, 1e-12  # After so many steps, bisection alone ends the search.
-
-
-class _Family(stats.rv_continuous):
-    """What stands as `dist` for a law that SciPy lacks. Its name tells which."""
-
-    def _argcheck(self, df: Any, nc: Any) -> Any:
-        return (df >= 0) & (nc >= 0)
-
-    def _each(self, method: str, *arguments: Any) -> Any:
-        def one(x: float, df: float, nc: float) -> Any:
-            kind = Chi if self.name == _CHI.name else ChiSquare
-            return getattr(kind(df, nc, 1.0), method)(x)
-
-        return np.vectorize(one, otypes=[float])(*arguments)
-
-    def _pdf(self, x: Any, df: Any, nc: Any) -> Any:
-        return self._each("pdf", x, df, nc)
-
-    def _cdf(self, x: Any, df: Any, nc: Any) -> Any:
-        return self._each("cdf", x, df, nc)
-
-
-_CHI, _WITH_ATOM = (
-    _Family(a=0.0, name=name) for name in ("noncentral_chi", "chi_square_with_atom")
-)
 
 
 class ChiSquare(Law):
@@ -52,7 +30,7 @@ class ChiSquare(Law):
     If `start` is not 0, that variable's mean is `rise` above its value at `start`.
     """
 
-    _power = 1
+    power = 1
     """``(x / scale)`` to this power is the chi-square variable."""
 
     @quiet
@@ -66,27 +44,25 @@ class ChiSquare(Law):
         start: float = 0.0,
         rise: float = 0.0,
     ) -> None:
-        family = _CHI if self._power == 2 else stats.ncx2 if df else _WITH_ATOM
+        family = CHIS if self.power == 2 else stats.ncx2 if df else CHI_SQUARES
         super().__init__(family, df, nc, scale=scale)
         log_nc = np.log(nc) if log_nc is None else log_nc
         self._mixture = GammaMixture(df / 2, nc / 2, log_nc - math.log(2))
         self._scale, self._centre = scale, max(self._mixture.mean, 1.0)
         self._width = 1 / math.sqrt(self._centre)
         if not (start and abs(rise) < self._mixture.mean / 2 and self._centre > 1):
-            start, rise = scale * (2 * self._centre) ** (1 / self._power), 0.0
+            start, rise = scale * (2 * self._centre) ** (1 / self.power), 0.0
             self._travel = 1 / self._width
         else:
             self._travel = (abs(rise) + df) * self._width
         # The logarithm of the chi-square variable at the anchor, over that at the centre.
         self._anchor, self._lag = start, math.log1p(-rise / 2 / self._centre)
-        is_usual = df == 0 or _SCIPY_DIMENSIONS[0] <= df <= _SCIPY_DIMENSIONS[1]
-        self._is_usual = is_usual and (nc == 0 or _SCIPY_STATE < nc <= _SCIPY_NONCENTRALITY)
 
     def _standard(self, x: Floats) -> Floats:
-        return (self._power * log_ratio(x, self._anchor) + self._lag) / self._width
+        return (self.power * log_ratio(x, self._anchor) + self._lag) / self._width
 
     def _state(self, v: Floats) -> Floats:
-        return scaled_exp(self._anchor, (v * self._width - self._lag) / self._power)
+        return scaled_exp(self._anchor, (v * self._width - self._lag) / self.power)
 
     def _points(self, v: Floats) -> Floats:
         centre, move = self._centre, v * self._width
@@ -97,24 +73,16 @@ class ChiSquare(Law):
         return self._mixture.log_density_of_log(self._points(v)) + math.log(self._width)
 
     def _log_density(self, x: Floats) -> Floats:
-        logs = np.log(self._from_scipy("pdf", x)) + math.log(self._power / self._scale)
-        if self._power == 2:
+        logs = np.log(self._from_scipy("pdf", x)) + math.log(self.power / self._scale)
+        if self.power == 2:
             logs += np.log(x) - math.log(self._scale)
         if (is_left := np.isnan(logs)).any():
             rest = x[is_left]
             found = self._mixture.log_density_of_log(self._points(self._standard(rest)))
-            found += math.log(self._power) - np.log(rest)
-            logs[is_left] = np.select([rest > 0, rest == 0], [found, self._log_at_zero()], -np.inf)
+            found += math.log(self.power) - np.log(rest)
+            at_zero = self._mixture.log_density_at_zero(self.power) - math.log(self._scale)
+            logs[is_left] = np.select([rest > 0, rest == 0], [found, at_zero], -np.inf)
         return logs
-
-    def _log_at_zero(self) -> float:
-        """The limit of the density, from the first term of its series."""
-        mixture = self._mixture
-        shape, weight = (mixture.shape, 0.0) if mixture.shape else (1.0, mixture.log_count)
-        if shape * self._power != 1:
-            return np.inf if shape * self._power < 1 else -np.inf
-        slope = math.log(self._power / self._scale) - shape * math.log(2)
-        return weight - mixture.count - math.lgamma(shape) + slope
 
     def _tail(self, x: Floats, is_upper: bool) -> Floats:
         tails = self._from_scipy("sf" if is_upper else "cdf", x)
@@ -142,16 +110,7 @@ class ChiSquare(Law):
         return tails
 
     def _from_scipy(self, method: str, x: Floats) -> Floats:
-        """Return what SciPy gives for the chi-square variable, or NaN where it is not trusted."""
-        (df, nc), values = self.args, np.full(x.shape, np.nan)
-        y = (np.maximum(x, 0) / self._scale) ** self._power
-        is_fit = self._is_usual & (y > _SCIPY_STATE) & (np.abs(np.sqrt(y) - np.sqrt(df + nc)) < 6)
-        if is_fit.any() and df:
-            values[is_fit] = getattr(stats.ncx2, method)(y[is_fit], df, nc)
-        elif is_fit.any() and nc:  # With no dimensions, the state and the noncentrality swap roles.
-            dual, dual_df = {"pdf": ("pdf", 4), "cdf": ("sf", 2), "sf": ("cdf", 2)}[method]
-            values[is_fit] = getattr(stats.ncx2, dual)(nc, dual_df, y[is_fit])
-        return np.where(values > _SCIPY_VALUE, values, np.nan)
+        return from_scipy(method, (np.maximum(x, 0) / self._scale) ** self.power, *self.args)
 
     def _quantile(self, q: Floats, is_upper: bool) -> Floats:
         x = np.empty_like(q)
@@ -169,14 +128,12 @@ class ChiSquare(Law):
         x[sign * ends[1] >= sign * goal] = 0.0
         x[tail == 0] = np.inf if is_upper and ends[0] > -np.inf else 0.0
         is_open = (tail > 0) & (sign * ends[1] < sign * goal)
-        if self._is_usual and df:
-            floor = self._mixture.log_tail(
-                self._points(np.log([_SCIPY_STATE]) / self._width), False
-            )
-            is_easy = is_open & (tail > _SCIPY_VALUE)
+        if df and is_usual(df, nc):
+            floor = self._mixture.log_tail(self._points(np.log([SCIPY_STATE]) / self._width), False)
+            is_easy = is_open & (tail > SCIPY_VALUE)
             is_easy &= (1 - tail if is_upper else tail) > np.exp(floor)
             found = (stats.ncx2.isf if is_upper else stats.ncx2.ppf)(tail[is_easy], df, nc)
-            x[is_easy] = self._scale * found ** (1 / self._power)
+            x[is_easy] = self._scale * found ** (1 / self.power)
             is_open &= ~is_easy
         # Positive floats are in the order of their bits, so 63 halvings part any two.
         low, high = (np.full(x.shape, end).view(np.int64) for end in (0.0, np.inf))
@@ -199,17 +156,11 @@ class ChiSquare(Law):
         return x
 
     def _summary(self) -> tuple[Any, ...]:
-        df, nc = np.array(self.args, dtype=float)
-        half = df + 2 * nc
-        return (
-            self._scale * (df + nc),
-            self._scale * np.sqrt(2 * half),
-            (df + 3 * nc) / half * np.sqrt(8 / half),
-            (df + 4 * nc) / half * 12 / half,
-        )
+        mean, spread, *shape = chi_square_summary(*np.array(self.args, dtype=float))
+        return self._scale * mean, self._scale * spread, *shape
 
     def _moment(self, order: int) -> Any:
-        (df, nc), unit = self.args, np.float64(self._scale) ** self._power
+        (df, nc), unit = self.args, np.float64(self._scale) ** self.power
 
         def cumulant(k: int) -> Any:
             return unit * (df + k * nc) * np.prod(2 * unit * np.arange(1, k))
@@ -222,9 +173,9 @@ class ChiSquare(Law):
             raise ValueError("The law has an atom at 0, so it has no differential entropy.")
 
         def surprise(v: Floats) -> Floats:
-            return (v * self._width - self._lag) / self._power - self._log_standard_density(v)
+            return (v * self._width - self._lag) / self.power - self._log_standard_density(v)
 
-        stretch = math.log(self._anchor) + math.log(self._width / self._power)
+        stretch = math.log(self._anchor) + math.log(self._width / self.power)
         return integrate(surprise, self._log_standard_density) + stretch
 
     @quiet
@@ -233,19 +184,19 @@ class ChiSquare(Law):
         source = self.random_state if random_state is None else random_state
         if not isinstance(source, np.random.Generator | np.random.RandomState):
             source = self.random_state if source is np.random else np.random.RandomState(source)
-        if df <= 1 and nc > _POISSON_LIMIT:
+        if df <= 1 and nc > POISSON_LIMIT:
             draws = (source.standard_normal(size) + math.sqrt(nc + df - 1)) ** 2
         elif df == 0:
             draws = 2 * source.standard_gamma(source.poisson(nc / 2, size))
         else:
             draws = source.noncentral_chisquare(df, nc, size)
-        return (np.sqrt(draws) if self._power == 2 else np.asarray(draws)) * self._scale
+        return (np.sqrt(draws) if self.power == 2 else np.asarray(draws)) * self._scale
 
 
 class Chi(ChiSquare):
     """`scale` times the square root of a noncentral chi-square variable."""
 
-    _power = 2
+    power = 2
 
     def _summary(self) -> tuple[Any, ...]:
         return self._integrated_summary
@@ -272,3 +223,15 @@ class Chi(ChiSquare):
         if order % 2 == 0:
             return super()._moment(order // 2)
         return integrate(lambda v: self._state(v) ** order, self._log_standard_density)
+
+
+class _ChiSquareFamily(Family):
+    law = ChiSquare
+
+
+class _ChiFamily(Family):
+    law = Chi
+
+
+CHI_SQUARES = _ChiSquareFamily(a=0.0, name="chi_square_with_atom", shapes="df, nc")
+CHIS = _ChiFamily(a=0.0, name="noncentral_chi", shapes="df, nc")

@@ -7,14 +7,13 @@ Where both are small the Poisson series is short. Elsewhere Debye's expansion gi
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
 from numpy.polynomial import Polynomial, legendre
 from scipy import special
 
-from stochproc.support.arrays import Floats
+from stochproc.support.arrays import Floats, Mask
 
 _SERIES_REACH, _COUNTS = 60.0, np.arange(128.0)[:, None]
 """Up to this hypotenuse of order and argument, these terms sum the series to rounding."""
@@ -29,36 +28,44 @@ _POINTS_AT_ONCE = 512  # Each needs a row of terms or nodes.
 class GammaMixture:
     """Its methods take points as three rows: y, its logarithm, and y less the mean.
 
-    The last two keep digits that y loses, near zero and in a narrow law.
+    The last two keep digits that y loses, near zero and in a narrow law. For the density alone, the
+    fields may all be arrays, with an entry for each point.
     """
 
-    shape: float
-    count: float
+    shape: float | Floats
+    count: float | Floats
     """The mean of the Poisson count."""
-    log_count: float
+    log_count: float | Floats
 
     @property
-    def mean(self) -> float:
+    def mean(self) -> float | Floats:
         return self.shape + self.count
 
     def log_density_of_log(self, points: Floats) -> Floats:
         """Return the logarithm of y times the density."""
         is_near = self._hypotenuse(points[0]) < _SERIES_REACH
         result = np.full(is_near.shape, -np.inf)
-        _fill(result, is_near, self._series_density, points)
-        _fill(result, ~is_near & (points[0] < np.inf), self._debye_density, points)
+        self._fill(result, is_near, GammaMixture._series_density, points)
+        self._fill(result, ~is_near & (points[0] < np.inf), GammaMixture._debye_density, points)
         return result
+
+    def log_density_at_zero(self, power: int) -> Floats:
+        """Return the limit, from the series' first term, for the root of 2 y of some order."""
+        shape = np.where(self.shape, self.shape, 1.0)
+        weight = np.where(self.shape, 0.0, self.log_count) - self.count - special.gammaln(shape)
+        limit = weight + np.log(power) - shape * np.log(2)
+        return np.select([shape * power < 1, shape * power > 1], [np.inf, -np.inf], limit)
 
     def log_tail(self, points: Floats, is_upper: bool) -> Floats:
         """Find the smaller tail, and the other from it."""
         y, _, gap = points
         is_near = self._hypotenuse(y) < _SERIES_REACH
         smaller = np.full(y.shape, -np.inf)
-        is_low = is_near & (y < max(self.mean, 1))
-        _fill(smaller, is_low, self._series_below, points)
+        is_low = is_near & (y < np.maximum(self.mean, 1))
+        self._fill(smaller, is_low, GammaMixture._series_below, points)
         is_above = np.where(is_near, ~is_low | (smaller > np.log(0.5)), gap > 0)
-        _fill(smaller, is_near & is_above, self._series_above, points)
-        _fill(smaller, ~is_near & (y < np.inf), self._integrated_tail, points)
+        self._fill(smaller, is_near & is_above, GammaMixture._series_above, points)
+        self._fill(smaller, ~is_near & (y < np.inf), GammaMixture._integrated_tail, points)
         return np.where(is_above == is_upper, smaller, np.log1p(-np.exp(smaller)))
 
     def _hypotenuse(self, y: Floats) -> Floats:
@@ -121,12 +128,18 @@ class GammaMixture:
         densities = self.log_density_of_log(moved.reshape(3, -1)).reshape(moves.shape)
         return _log_sum(densities + np.log(weights)) + np.log(unit)
 
-
-def _fill(result: Floats, chosen: Any, f: Callable[[Floats], Floats], points: Floats) -> None:
-    places = np.flatnonzero(chosen)
-    for first in range(0, len(places), _POINTS_AT_ONCE):
-        some = places[first : first + _POINTS_AT_ONCE]
-        result[some] = f(points[:, some])
+    def _fill(
+        self,
+        result: Floats,
+        chosen: Mask,
+        f: Callable[["GammaMixture", Floats], Floats],
+        points: Floats,
+    ) -> None:
+        places, fields = np.flatnonzero(chosen), np.array([self.shape, self.count, self.log_count])
+        for first in range(0, len(places), _POINTS_AT_ONCE):
+            some = places[first : first + _POINTS_AT_ONCE]
+            part = GammaMixture(*fields[:, some]) if fields.ndim > 1 else self
+            result[some] = f(part, points[:, some])
 
 
 def _log_sum(terms: Floats) -> Floats:
@@ -136,7 +149,7 @@ def _log_sum(terms: Floats) -> Floats:
 
 
 @functools.cache
-def _debye_polynomials() -> list[Any]:
+def _debye_polynomials() -> list[Floats]:
     """Return each ``U_k(p) / p^k`` of DLMF 10.41.9, in falling powers of ``p^2``."""
     p, terms = Polynomial([0, 1]), [Polynomial([1])]
     for _ in range(_DEBYE_TERMS):

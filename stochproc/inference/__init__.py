@@ -1,0 +1,1 @@
+"""Densities of transitions and of passages, and fitting a model to data."""

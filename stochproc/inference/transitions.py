@@ -1,0 +1,201 @@
+"""The density of the state at a later time."""
+
+import contextlib
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochproc.inference.bridge import log_bridge_density, tolerance
+from stochproc.inference.forward import SAME_TIME, Ask, Questions, refinements, solve
+from stochproc.inference.grids import Resolution, TooFine
+from stochproc.inference.rows import (
+    Table,
+    check_starts,
+    checked_process,
+    grouped,
+    numbers,
+    require,
+    typical,
+)
+from stochproc.inference.unit_process import UnitProcess, unit_processes
+from stochproc.processes.base import Process
+from stochproc.processes.builtin import is_built_in
+from stochproc.processes.parameters import depends_on_time
+from stochproc.processes.per_path import PerPath, columns, take
+from stochproc.support.arrays import Floats, Indices
+from stochproc.timing.timeline import Timeline
+from stochproc.transforms.ends import Behaviour
+
+_COARSEST = Resolution(degree=10, span=5.0, n_steps=14)
+_STARTS_AT_ONCE = 256
+_NEIGHBOURHOOD = 16.0  # Starts within so many standard deviations share a mesh.
+
+
+def log_density(
+    process: Process | PerPath,
+    x: ArrayLike,
+    *,
+    x0: ArrayLike,
+    t_end: ArrayLike,
+    t0: ArrayLike = 0.0,
+) -> Floats:
+    """Return the log of the density of the state `x` at `t_end`, after `x0` at `t0`.
+
+    On an absorbing end it is the log of the mass there, and outside the domain it is ``-inf``. The
+    arguments broadcast, with each other and with any values for each path in the process.
+
+    The error is below 1e-6 between the quantiles 1e-6 and 1 - 1e-6, and below 1e-3 out to ten
+    standard deviations. What cannot be computed so is refused. See :doc:`/fitting`.
+
+    Examples
+    --------
+    >>> well = sp.Diffusion(drift=lambda x: x - x**3, diffusion=0.7)
+    >>> x = np.array([0.0, 0.4, 1.1, 0.9])
+    >>> sp.log_density(well, x[1:], x0=x[:-1], t_end=0.5).round(3).tolist()
+    [-0.583, -0.574, -0.008]
+    """
+    process = checked_process("log_density", process)
+    given = {"x": numbers("x", x, finite=False), "x0": numbers("x0", x0)}
+    given |= {"t0": numbers("t0", t0), "t_end": numbers("t_end", t_end)}
+    table = Table(given, {"process": process})
+    require(given["t_end"] > given["t0"], "t_end", given["t_end"], "pass a time after t0")
+    states, starts, begins, ends = map(table.flat, given.values())
+    found = np.empty(len(states))
+    with np.errstate(all="ignore"):
+        if len(found) and isinstance(process, Process) and _has_closed_form(process):
+            check_starts(process, starts)
+            if own := columns("process", process):
+                length = len(next(iter(own.values())))
+                process = take(process, table.flat(np.arange(length)).astype(np.intp))
+            found = _in_closed_form(process, states, starts, ends - begins)
+        else:
+            for rows, (model,) in table.models():
+                model = checked_process("log_density", model)
+                check_starts(model, starts[rows], rows)
+                found[rows] = _of_model(
+                    model, rows, states[rows], starts[rows], begins[rows], ends[rows]
+                )
+    return found.reshape(table.shape)[()]
+
+
+def _has_closed_form(process: Process) -> bool:
+    has_law = type(process).transition is not Process.transition
+    return has_law and is_built_in(process) and not depends_on_time(process)
+
+
+def _in_closed_form(process: Process, x: Floats, x0: Floats, t: Floats) -> Floats:
+    law = process.transition(x0, t)
+    found = np.where(np.isinf(x), -np.inf, law.logpdf(x))
+    if (is_on_end := x == process.domain[0]).any():
+        atoms = law.logcdf(np.where(is_on_end, x, -np.inf))
+        found = np.where(atoms > -np.inf, atoms, found)
+    return found
+
+
+def _of_model(
+    process: Process, rows: Indices, x: Floats, x0: Floats, t0: Floats, t: Floats
+) -> Floats:
+    """Return the densities under one model. Messages give the numbers in `rows`."""
+    if _has_closed_form(process):
+        return _in_closed_form(process, x, x0, t - t0)
+    if not depends_on_time(process):
+        t0, t = np.zeros_like(t0), t - t0
+    span = {"t0": t0.min(), "t_end": t.max(), "lower": -math.inf, "upper": math.inf}
+    units = list(unit_processes(Timeline(process, None, **span, starts=typical(x0))))
+    stops = np.array([unit.period.stop for unit in units[:-1]])
+    slack = SAME_TIME * np.maximum(np.abs(t0), np.abs(t))
+    firsts, lasts = stops.searchsorted(t0 + slack, "right"), stops.searchsorted(t - slack)
+
+    low, high = process.domain
+    found = np.where((x < low) | (x > high) | np.isinf(x), -np.inf, np.nan)
+    x, ask = x.copy(), np.full(len(x), Ask.DENSITY)
+    z0, roots = np.empty(len(x)), np.empty(len(x))
+    for i in grouped(firsts):
+        unit = units[firsts[i[0]]]
+        z0[i], u0, u = unit.chart.forward(x0[i]), unit.unit_time(t0[i]), unit.unit_time(t[i])
+        roots[i] = np.sqrt(unit.speed(t0[i]) * (t - t0)[i])
+        for k in i[np.isinf(z0[i])][:1]:
+            raise ValueError(
+                f"x0 is {x0[k]} in row {rows[k]}, on an end that {unit.chart.name} cannot start "
+                f"from; pass a state between {low:g} and {high:g}."
+            )
+        is_plain = (lasts[i] == firsts[i]) & (low < x[i]) & (x[i] < high)
+        if len(i := i[is_plain]):
+            z = unit.chart.forward(x[i])
+            found[i] = log_bridge_density(unit, z0[i], z, u0[is_plain], u[is_plain])
+            found[i] -= np.log(unit.diffusion(z))
+
+    for side, end in enumerate((low, high)):
+        for k in np.flatnonzero((x0 == end) & (firsts == lasts)):
+            if units[firsts[k]].ends[side].behaviour is Behaviour.ABSORBING:
+                found[k] = 0.0 if x[k] == end else -np.inf
+        for k in np.flatnonzero((x == end) & np.isnan(found)):
+            ask[k], x[k], found[k] = _on_end(units[lasts[k]], side, x0[k], roots[k])
+
+    questions = Questions(t, x0, ask, x)
+    for i in _neighbours(np.flatnonzero(np.isnan(found)), t0, z0, roots):
+        found[i] = _by_forward_equation(units, t0[i[0]], questions.take(i), roots[i], rows[i])
+    return found
+
+
+def _on_end(unit: UnitProcess, side: int, x0: float, root: float) -> tuple[int, float, float]:
+    """Return what to ask about a state on an end, at which state, and the answer if it is known."""
+    end = unit.ends[side]
+    if unit.period.keeps[side] or end.behaviour is Behaviour.ABSORBING:
+        return Ask.RESTING + side, x0, math.nan
+    if math.isinf(end.z):
+        return Ask.DENSITY, x0, -math.inf
+    if end.problem:
+        raise ValueError(end.problem)
+    # The density is a power of the distance, so two points tell its limit.
+    z = end.z + (1 - 2 * side) * root * np.array([1e-9, 2e-9])
+    power = end.dimension - 1 - np.diff(np.log2(unit.diffusion(z))).item()
+    limit = math.nan if abs(power) < 1e-4 else -power * math.inf
+    x = float(unit.chart.states(z[:1])[0])
+    return Ask.DENSITY, np.nextafter(x, x0) if x == end.x else x, limit
+
+
+def _neighbours(rows: Indices, t0: Floats, z0: Floats, roots: Floats) -> list[Indices]:
+    """Group the rows that one solution can serve: those with near starts and like durations."""
+    groups = []
+    for same_time in grouped(t0[rows]):
+        root = roots[rows[same_time]]
+        for like in grouped(np.floor(np.log2(root.max() / root))):
+            chosen = rows[same_time[like]]
+            places = (z0[chosen] - z0[chosen].min()) / roots[chosen].max()
+            for near in grouped(np.floor(places / _NEIGHBOURHOOD)):
+                ranks = np.unique(z0[chosen[near]], return_inverse=True)[1]
+                groups += [chosen[near[part]] for part in grouped(ranks // _STARTS_AT_ONCE)]
+    return groups
+
+
+def _by_forward_equation(
+    units: list[UnitProcess], t0: float, questions: Questions, roots: Floats, rows: Indices
+) -> Floats:
+    """Refine until each row agrees with itself at the resolution before."""
+    unit = next(unit for unit in units if unit.period.stop >= questions.t.max())
+    # Tolerances are for the density in unit coordinates.
+    to_unit = np.log(unit.diffusion(unit.chart.forward(questions.x)))
+    to_unit = np.where(questions.ask == Ask.DENSITY, to_unit, -np.log(roots))
+    found, unsettled = np.full(len(rows), np.nan), np.arange(len(rows))
+    with contextlib.suppress(TooFine):
+        for resolution in refinements(_COARSEST):
+            before = found[unsettled]
+            found[unsettled] = now = solve(units, t0, questions.take(unsettled), resolution)
+            allowed = tolerance(now + to_unit[unsettled], roots[unsettled] ** 2)
+            is_settled = (np.abs(now - before) < allowed) | np.isneginf(now)
+            if not len(unsettled := unsettled[~is_settled]):
+                return found
+    if len(np.unique(questions.x0[unsettled])) > 1:
+        for half in np.array_split(unsettled[np.argsort(questions.x0[unsettled])], 2):
+            found[half] = _by_forward_equation(
+                units, t0, questions.take(half), roots[half], rows[half]
+            )
+        return found
+    k = unsettled[0]
+    raise ValueError(
+        f"The density of {unit.chart.name} in row {rows[k]}, from x0 = {questions.x0[k]:g}, cannot "
+        "be computed to the stated accuracy: the state lies too far in a tail, or the drift swamps "
+        "the noise. Check that row and the parameters; in a fit, start with a larger diffusion."
+    )
