@@ -12,7 +12,7 @@ PINNED = Path(__file__).with_name("public_interface.txt")
 PROTOCOLS = {"__call__", "__len__", "__getitem__", "__float__", "__neg__", "__truediv__"}
 PROTOCOLS |= {f"__{side}{name}__" for side in ("", "r") for name in ("add", "sub", "mul")}
 BUILT_BY_THE_LIBRARY = {"Batch", "Block", "Course", "Estimate", "Passages", "Path", "Paths"}
-BUILT_BY_THE_LIBRARY |= {"ProcessReport", "Run", "Setup"}
+BUILT_BY_THE_LIBRARY |= {"Fit", "ProcessReport", "Run", "Setup"}
 
 
 def signature(function, hidden=("self",)):

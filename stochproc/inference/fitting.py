@@ -3,19 +3,21 @@
 import contextlib
 import functools
 import math
-import sys
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, final
+from typing import TYPE_CHECKING, Any, NamedTuple, final
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc.results.frames import frame
-from stochproc.running.progress import QUIET_SECONDS, is_watched, new_tqdm
+from stochproc.results.plots import frame
+from stochproc.running.progress import new_counter
 from stochproc.support.arrays import Floats, Mask, frozen
 from stochproc.support.checks import real, shown
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -53,9 +55,11 @@ class Fit:
         """The standard error of each parameter."""
         return dict(zip(self.params, np.sqrt(self.covariance.diagonal()).tolist(), strict=True))
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """Return a pandas DataFrame of ``value`` and ``stderr``, with a row for each parameter."""
-        return frame({"value": self.params, "stderr": self.stderr})
+        return frame(
+            {"value": list(self.params.values()), "stderr": list(self.stderr.values())}
+        ).set_axis(list(self.params))
 
     def __repr__(self) -> str:
         width, stderr = max(map(len, self.params)), self.stderr
@@ -146,11 +150,7 @@ class _Search:
         self._f, self._names, self._low, self._high = f, names, low, high
         self.best, self.least = x, math.inf
         self._scales = np.where(x == 0, 1e-3, np.abs(x) / 100)
-        self._bar = new_tqdm(
-            bar_format="fit: {n:,} evaluations [{elapsed}{postfix}]",
-            delay=QUIET_SECONDS,
-            disable=sys.stderr is None or not is_watched(),
-        )
+        self._bar = new_counter("fit: {n:,} evaluations [{elapsed}{postfix}]")
 
     def close(self) -> None:
         self._bar.close()

@@ -185,7 +185,7 @@ class _Solver:
                 raise ValueError(
                     end.problem
                     or f"Paths of {unit.chart.name} reach the end x = {end.x:g}, which from t = "
-                    f"{unit.period.start:g} on is infinitely far in unit coordinates. Put a level on it."
+                    f"{unit.period.start:g} on is infinitely far. Put a level on it."
                 )
             else:
                 kinds.append(
@@ -222,7 +222,7 @@ class _Solver:
         z = np.where((ask < Ask.DENSITY) & ~is_open[ask % 2], outer[ask % 2], z)
         variance = np.interp(t, self._bounds, np.append(0.0, self._variances.cumsum()))
         root = np.sqrt(variance) / self._noises[k]
-        deviations = np.clip(np.abs(z - z0) / root, 4.5, 9 * self._resolution.effort)
+        deviations = np.clip(np.abs(z - z0) / root, 4.5, 9 * self._resolution.effort**0.5)
         groups = np.unique(self._columns[rows] * len(Ask) * 2 + ask, return_inverse=True)[1]
         low, high, slope = np.array([[np.inf], [-np.inf], [0.0]]) * np.ones(groups.max() + 1)
         np.minimum.at(low, groups, np.minimum(z0, z))

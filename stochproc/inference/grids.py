@@ -1,5 +1,6 @@
 """Choose the elements and the time steps on which the forward equation is solved."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -26,7 +27,7 @@ class TooFine(Exception):
 
 
 class Resolution(NamedTuple):
-    """How finely the equation is solved. Each field grows with refinement, but for `span`."""
+    """How finely the equation is solved. Each field grows with refinement, but `span`."""
 
     degree: int
     span: float
@@ -39,7 +40,9 @@ class Resolution(NamedTuple):
     def refined(self) -> "Resolution":
         # A failure to settle mostly comes of a strong drift, which needs short steps.
         n_steps = math.ceil(self.n_steps * (1.4 if self.effort == 1 else 2))
-        return Resolution(min(self.degree + 2, 16), self.span * 0.9, n_steps, self.effort * 1.3)
+        return Resolution(
+            self.degree + (2 if self.effort == 1 else 1), self.span, n_steps, self.effort * 1.3
+        )
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -86,7 +89,7 @@ def segments(
     cuts = np.unique([u[0], *crossings])
     cuts = np.append(cuts[np.diff(cuts, append=u[-1]) > _SLIVER * (u[-1] - u[0])], u[-1])
     cuts[0] = u[0]
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in itertools.pairwise(cuts):
         low, high = outer(np.array([start + 0.382 * (stop - start)]))[0]
         margin = _SLIVER * min(high - low, math.sqrt(stop - start))
         inner = points[(low + margin < points) & (points < high - margin)]
@@ -150,7 +153,7 @@ def choose_mesh(segment: Segment, demands: Demands, resolution: Resolution) -> M
         walls = anchors[:, has_layer, None]
         gap = np.maximum(left[:, None] - walls, walls - right[:, None]).min(axis=1, initial=np.inf)
         sizes = np.minimum(layer, span / 4 * demands.layer) + _GROWTH * np.maximum(gap, 0)
-        sizes = np.minimum(sizes, np.maximum(layer, extent / (32 * effort**2)))
+        sizes = np.minimum(sizes, np.maximum(layer, extent / (32 * effort)))
         is_coarse |= (widths > sizes).any(axis=0)
 
         gap = np.maximum(left[0, :, None] - demands.high, demands.low - right[0, :, None])

@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 
 from stochproc.support.arrays import Floats, Indices
 
-_STEEPEST = 20.0  # Higher powers cost too many digits. Ever smaller elements stand in for them.
+_HIGHEST_DIMENSION = 7.0  # Higher powers cost too many digits. Ever smaller elements stand in.
 
 
 class Boundary(NamedTuple):
@@ -27,7 +27,7 @@ class Boundary(NamedTuple):
     @property
     def power(self) -> float:
         """That of the distance, in the density."""
-        return 1.0 if self.absorbs else min(self.dimension - 1, _STEEPEST)
+        return 1.0 if self.absorbs else min(self.dimension, _HIGHEST_DIMENSION) - 1
 
     @property
     def test_power(self) -> float:

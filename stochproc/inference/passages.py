@@ -74,7 +74,8 @@ def log_passage_density(
     Examples
     --------
     >>> evidence = sp.BrownianMotion(mu=[0.5, 2.0, 2.0])
-    >>> sp.log_passage_density(evidence, [0.4, 0.4, 1.0], [1, -1, 0], x0=0.0, lower=-1, upper=1).round(3)
+    >>> times, side = [0.4, 0.4, 1.0], [1, -1, 0]
+    >>> sp.log_passage_density(evidence, times, side, x0=0.0, lower=-1, upper=1).round(3)
     array([-0.335, -3.595, -2.215])
     """
     process = checked_process("log_passage_density", process)
@@ -97,8 +98,7 @@ def log_passage_density(
             gaps = (starts - low) / sigma, (high - starts) / sigma
             found = log_brownian_passage(t - begins, sides, mu / sigma, *gaps)
         else:
-            for rows, (model, low, high) in table.models():
-                model = checked_process("log_passage_density", model)
+            for rows, (model, low, high) in table.models("log_passage_density"):
                 check_starts(model, starts[rows], rows)
                 trials = t[rows], sides[rows], starts[rows], begins[rows]
                 found[rows] = _of_model(model, low, high, rows, *trials)

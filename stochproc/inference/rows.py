@@ -73,14 +73,15 @@ class Table:
         rows[...] = values
         return rows.ravel()
 
-    def models(self) -> Iterator[tuple[Indices, list[Any]]]:
+    def models(self, call: str) -> Iterator[tuple[Indices, list[Any]]]:
         """Yield the rows of each distinct model, and its parts with plain numbers in them."""
         firsts, groups = distinct_rows(self._columns)
         for first, rows in zip(firsts, grouped(self.flat(groups)), strict=False):
-            yield rows, [at_row(part, int(first)) for part in self._model.values()]
+            process, *levels = (at_row(part, int(first)) for part in self._model.values())
+            yield rows, [instance("process", checked_process(call, process), Process), *levels]
 
 
-def grouped(keys: Floats) -> list[Indices]:
+def grouped(keys: Floats | Indices) -> list[Indices]:
     """Return the rows that have each value, from the least value up."""
     order = np.argsort(keys, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
@@ -92,8 +93,8 @@ def check_starts(process: Process, x0: Floats, rows: Indices | None = None) -> N
     if some(is_outside := (x0 < low) | (x0 > high)):
         first = int(np.argmax(is_outside))
         raise ValueError(
-            f"x0 is {x0[first]} in row {first if rows is None else rows[first]}, outside the domain "
-            f"of {name_of(process)}; pass a state between {low:g} and {high:g}."
+            f"x0 is {x0[first]} in row {first if rows is None else rows[first]}, outside the "
+            f"domain of {name_of(process)}; pass a state between {low:g} and {high:g}."
         )
 
 

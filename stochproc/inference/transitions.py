@@ -70,8 +70,7 @@ def log_density(
                 process = take(process, table.flat(np.arange(length)).astype(np.intp))
             found = _in_closed_form(process, states, starts, ends - begins)
         else:
-            for rows, (model,) in table.models():
-                model = checked_process("log_density", model)
+            for rows, (model,) in table.models("log_density"):
                 check_starts(model, starts[rows], rows)
                 found[rows] = _of_model(
                     model, rows, states[rows], starts[rows], begins[rows], ends[rows]
@@ -85,7 +84,7 @@ def _has_closed_form(process: Process) -> bool:
 
 
 def _in_closed_form(process: Process, x: Floats, x0: Floats, t: Floats) -> Floats:
-    law = process.transition(x0, t)
+    law = process.transition(x0, t)  # type: ignore[arg-type]  # A built-in takes arrays.
     found = np.where(np.isinf(x), -np.inf, law.logpdf(x))
     if (is_on_end := x == process.domain[0]).any():
         atoms = law.logcdf(np.where(is_on_end, x, -np.inf))

@@ -7,8 +7,7 @@ import numpy as np
 
 from stochproc.compiled.jit import kernel
 from stochproc.support.arrays import Floats
-from stochproc.timing.curves import FIRST_WEIGHT, evaluate
-from stochproc.timing.period import Period
+from stochproc.timing.period import FIRST_WEIGHT, Period
 from stochproc.timing.timeline import Timeline
 from stochproc.transforms.cell_kernels import find_cell
 from stochproc.transforms.ends import Behaviour
@@ -64,7 +63,7 @@ class UnitProcess:
         if curves is None or not self.period.has_weights:
             return np.ones((1, *u.shape))
         columns = range(FIRST_WEIGHT, curves.coefficients.shape[1])
-        return np.array([evaluate(curves, u, column) for column in columns])
+        return np.array([curves.at(u, column) for column in columns])
 
     def terms(self, z: Floats, anchors: Floats | None = None) -> Floats:
         """Return each term, its slope, and its integral from the anchor of each row of `z`."""

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 _QUIET_SECONDS = 2.0
+_LAYOUT = "{l_bar}{bar}| {n:,.0f}/{total:,} paths [{elapsed}<{remaining}{postfix}]"
 
 
 class Stopped(Exception):
@@ -79,7 +80,9 @@ class Bar(Monitor):
             return
         done = min(self._paths_before + max(self._paths_done, paths_returned), self._n_paths)
         if self._tqdm is None:
-            self._tqdm = _new_tqdm(self._n_paths, done)
+            self._tqdm = _tqdm_class()(
+                total=self._n_paths, initial=done, miniters=0, bar_format=_LAYOUT
+            )
         if self._tqdm.total != self._n_paths:
             self._tqdm.total = self._n_paths
             # A notebook's widget has a total of its own. tqdm's reset would also restart the clock.
@@ -98,7 +101,13 @@ class Bar(Monitor):
         return Monitor, (self.lease,)
 
 
-def _new_tqdm(total: int, done: float) -> "tqdm[NoReturn]":
+def new_counter(layout: str) -> "tqdm[NoReturn]":
+    """Return a count with no total, which shows only if the work is long and someone watches."""
+    is_shown = sys.stderr is not None and _is_watched()
+    return _tqdm_class()(bar_format=layout, delay=_QUIET_SECONDS, miniters=0, disable=not is_shown)
+
+
+def _tqdm_class() -> "type[tqdm[NoReturn]]":
     with warnings.catch_warnings():  # A notebook without widgets gets a bar of text.
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm import auto, std
@@ -108,8 +117,7 @@ def _new_tqdm(total: int, done: float) -> "tqdm[NoReturn]":
     # The default lock has a part for threads, which other bars share, and a part for processes.
     # To make that one would fix multiprocessing's start method.
     kind.set_lock(vars(std)["TqdmDefaultWriteLock"].th_lock)
-    layout = "{l_bar}{bar}| {n:,.0f}/{total:,} paths [{elapsed}<{remaining}{postfix}]"
-    return kind(total=total, initial=done, miniters=0, bar_format=layout)
+    return kind
 
 
 @contextlib.contextmanager

@@ -48,7 +48,7 @@ class ChiSquare(Law):
         super().__init__(family, df, nc, scale=scale)
         log_nc = np.log(nc) if log_nc is None else log_nc
         self._mixture = GammaMixture(df / 2, nc / 2, log_nc - math.log(2))
-        self._scale, self._centre = scale, max(self._mixture.mean, 1.0)
+        self._scale, self._centre = scale, max(df / 2 + nc / 2, 1.0)
         self._width = 1 / math.sqrt(self._centre)
         if not (start and abs(rise) < self._mixture.mean / 2 and self._centre > 1):
             start, rise = scale * (2 * self._centre) ** (1 / self.power), 0.0

@@ -155,7 +155,7 @@ def _debye_polynomials() -> list[Floats]:
     for _ in range(_DEBYE_TERMS):
         last = terms[-1]
         terms.append(p**2 * (1 - p**2) * last.deriv() / 2 + ((1 - 5 * p**2) * last).integ() / 8)
-    return [term.coef[k::2][::-1] for k, term in enumerate(terms)]
+    return [term.coef[k::2][::-1].astype(float) for k, term in enumerate(terms)]
 
 
 @functools.cache
