@@ -47,13 +47,14 @@ def _where(condition: Operand, x: Operand, y: Operand) -> Bounds:
 
 
 def _choose(condition: Bounds, x: Bounds, y: Bounds) -> Bounds:
-    holds = truth(condition)
-    value, kind = np.where(holds.value, x.value, y.value), widest_kind(x.kind, y.kind)
-    if holds.is_exact and x.is_exact and y.is_exact:
-        return Bounds.exact(value, kind=kind)
-    lower = np.minimum(*(np.where(c, x.lower, y.lower) for c in (holds.lower, holds.upper)))
-    upper = np.maximum(*(np.where(c, x.upper, y.upper) for c in (holds.lower, holds.upper)))
-    return Bounds(value, lower, upper, kind=kind)
+    holds = condition if condition.kind is bool else truth(condition)
+    likely, *extremes = (part != 0 for part in (holds.value, holds.lower, holds.upper))
+    if holds.is_exact:
+        return _together(lambda a, b: np.asarray(np.where(likely, a, b)), x, y)
+    lower = np.minimum(*(np.where(c, x.lower, y.lower) for c in extremes))
+    upper = np.maximum(*(np.where(c, x.upper, y.upper) for c in extremes))
+    kind = widest_kind(x.kind, y.kind)
+    return Bounds(np.where(likely, x.value, y.value), lower, upper, kind=kind)
 
 
 def _select(

@@ -111,7 +111,7 @@ def test_a_kernels_own_error_is_not_laid_on_the_compiler():
         add_to(out, -1.0)
     assert out[0] == -2  # It ran once.
     with pytest.raises(numba.TypingError):
-        add_to(out, "one")
+        add_to(0.0, 1.0)
     assert dispatch.Compiled.uses_own_compiler
 
 
