@@ -70,11 +70,16 @@ BUILT_BY_THE_LIBRARY = {
     stochproc.Estimate,
     stochproc.Passages,
     stochproc.Path,
+    stochproc.PathInputs,
     stochproc.Paths,
     stochproc.ProcessReport,
     stochproc.Run,
     stochproc.Setup,
+    stochproc.StepKind,
 }
+HOOKS_RECEIVE = {"Batch", "Block", "Course", "DiscountFactor", "PathInputs", "Run", "Setup"}
+PINNED = Path(__file__).parents[1] / "tests/public_interface.txt"
+PROMISED = set(re.findall(r"^\w+\.\w+", PINNED.read_text(), re.MULTILINE))
 
 
 def show_public_signature(app, what, name, obj, options, signature, returned):
@@ -88,6 +93,14 @@ def show_public_signature(app, what, name, obj, options, signature, returned):
             if field.name.startswith("_"):
                 signature = re.sub(rf", {field.alias}(=[^,)]*)?(?=[,)])", "", signature)
     return re.sub(r"<class '[\w.]*\.(\w+)'>", r"\1", signature), returned
+
+
+def hide_what_is_not_promised(app, what, name, obj, skip, options):
+    """The library uses its hooks' classes itself, so they have members that are not for users."""
+    owner = app.env.current_document.autodoc_class
+    if what == "class" and owner in HOOKS_RECEIVE and f"{owner}.{name}" not in PROMISED:
+        return True
+    return None
 
 
 def run_tutorials_for_html_only(app):
@@ -110,5 +123,6 @@ def remove_quickstart_figure(app, error):
 def setup(app):
     app.connect("build-finished", remove_quickstart_figure)
     app.connect("autodoc-process-signature", show_public_signature)
+    app.connect("autodoc-skip-member", hide_what_is_not_promised)
     app.connect("builder-inited", run_tutorials_for_html_only, priority=0)
     app.connect("env-check-consistency", require_every_public_name)

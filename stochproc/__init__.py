@@ -7,7 +7,8 @@ from stochproc.approximation.piecewise import Piecewise
 from stochproc.calls import expect, first_passage, measure, sample, simulate
 from stochproc.diagnosis import ProcessReport, check_process
 from stochproc.functionals.base import Functional, Needs
-from stochproc.functionals.block import Block
+from stochproc.functionals.block import Block, PoissonTimes
+from stochproc.functionals.discount import DiscountFactor
 from stochproc.functionals.extremes import Maximum, Minimum
 from stochproc.functionals.integral import Integral
 from stochproc.functionals.occupation import OccupationTime
@@ -39,12 +40,14 @@ from stochproc.results.enclosure import Enclosure
 from stochproc.results.estimate import Estimate
 from stochproc.results.passages import Passages
 from stochproc.scheme import UniformScheme
-from stochproc.steppers.band import Band
 from stochproc.steppers.base import Stepper
-from stochproc.steppers.batch import Batch, Course, Setup
+from stochproc.steppers.batch import Batch
+from stochproc.steppers.course import Course, OwnCourse, Setup
 from stochproc.steppers.doss_sussmann.stepper import DossSussmann
+from stochproc.steppers.end_zone import Band
 from stochproc.steppers.exact.stepper import ExactStepper
-from stochproc.steppers.steps import Steps
+from stochproc.steppers.inputs import PathInputs
+from stochproc.steppers.steps import StepKind, Steps
 from stochproc.transforms.base import Transform
 from stochproc.transforms.lamperti import Lamperti
 
@@ -63,6 +66,7 @@ __all__ = [
     "BrownianSkeleton",
     "Course",
     "Diffusion",
+    "DiscountFactor",
     "DossSussmann",
     "Enclosure",
     "Estimate",
@@ -79,17 +83,21 @@ __all__ = [
     "Needs",
     "OccupationTime",
     "OrnsteinUhlenbeck",
+    "OwnCourse",
     "PassageTime",
     "PassageTimeSampler",
     "Passages",
     "Path",
+    "PathInputs",
     "Paths",
     "PerPath",
     "Piecewise",
+    "PoissonTimes",
     "Process",
     "ProcessReport",
     "Run",
     "Setup",
+    "StepKind",
     "Stepper",
     "Steps",
     "Terminal",

@@ -4,18 +4,20 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from stochproc.compiled.streams import Random
 from stochproc.functionals.base import Functional
 from stochproc.paths.path import Paths
 from stochproc.processes.base import Process
 from stochproc.results.estimate import Estimate
 from stochproc.results.passages import Passages
+from stochproc.running.arguments import MAX_PASSAGE_STEPS, MAX_STEPS, NumbersOrFunction
 from stochproc.running.expecting import MAX_PATHS
 from stochproc.running.keywords import public_call
-from stochproc.running.options import MAX_PASSAGE_STEPS, MAX_STEPS
 from stochproc.scheme import UniformScheme
 from stochproc.steppers.exact.stepper import ExactStepper
 from stochproc.support.arrays import Floats
-from stochproc.timing.inputs import Level
 
 
 def _run(method: str, given: dict[str, Any]) -> Any:
@@ -29,14 +31,14 @@ def _run(method: str, given: dict[str, Any]) -> Any:
 def sample(
     process: Process,
     *,
-    x0: Any,
-    times: Any,
-    lower: Level | None = None,
-    upper: Level | None = None,
-    stops: Any = None,
-    t0: float = 0.0,
+    x0: ArrayLike,
+    times: ArrayLike,
+    lower: NumbersOrFunction = None,
+    upper: NumbersOrFunction = None,
+    stops: ArrayLike | None = None,
+    t0: ArrayLike = 0.0,
     n_paths: int | None = None,
-    rng: Any = None,
+    rng: Random = None,
     first_path: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -69,16 +71,16 @@ def sample(
 def simulate(
     process: Process,
     *,
-    x0: Any,
-    t_end: float,
+    x0: ArrayLike,
+    t_end: ArrayLike,
     tol: float | None = None,
     rtol: float = 0.0,
-    lower: Level | None = None,
-    upper: Level | None = None,
-    stops: Any = None,
-    t0: float = 0.0,
+    lower: NumbersOrFunction = None,
+    upper: NumbersOrFunction = None,
+    stops: ArrayLike | None = None,
+    t0: ArrayLike = 0.0,
     n_paths: int | None = None,
-    rng: Any = None,
+    rng: Random = None,
     first_path: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -111,16 +113,16 @@ def measure(
     process: Process,
     functionals: Functional | Iterable[Functional],
     *,
-    x0: Any,
-    t_end: float,
+    x0: ArrayLike,
+    t_end: ArrayLike,
     tol: float | None = None,
     rtol: float = 0.0,
-    lower: Level | None = None,
-    upper: Level | None = None,
-    stops: Any = None,
-    t0: float = 0.0,
+    lower: NumbersOrFunction = None,
+    upper: NumbersOrFunction = None,
+    stops: ArrayLike | None = None,
+    t0: ArrayLike = 0.0,
     n_paths: int | None = None,
-    rng: Any = None,
+    rng: Random = None,
     first_path: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -159,19 +161,19 @@ def expect(
     payoff: Callable[..., Any],
     *,
     of: Functional | Iterable[Functional] | None = None,
-    x0: Any,
-    t_end: float,
-    discount: float | Callable[..., Any] | None = None,
+    x0: ArrayLike,
+    t_end: ArrayLike,
+    discount: NumbersOrFunction = None,
     tol: float | None = None,
     rtol: float = 0.0,
-    lower: Level | None = None,
-    upper: Level | None = None,
-    stops: Any = None,
-    t0: float = 0.0,
+    lower: NumbersOrFunction = None,
+    upper: NumbersOrFunction = None,
+    stops: ArrayLike | None = None,
+    t0: ArrayLike = 0.0,
     n_paths: int | None = None,
     stderr: float | None = None,
     max_paths: int = MAX_PATHS,
-    rng: Any = None,
+    rng: Random = None,
     first_path: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -211,14 +213,14 @@ def expect(
 def first_passage(
     process: Process,
     *,
-    x0: Any,
-    t_end: float,
-    lower: Level | None = None,
-    upper: Level | None = None,
-    stops: Any = None,
-    t0: float = 0.0,
+    x0: ArrayLike,
+    t_end: ArrayLike,
+    lower: NumbersOrFunction = None,
+    upper: NumbersOrFunction = None,
+    stops: ArrayLike | None = None,
+    t0: ArrayLike = 0.0,
     n_paths: int | None = None,
-    rng: Any = None,
+    rng: Random = None,
     first_path: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,

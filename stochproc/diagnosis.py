@@ -12,13 +12,14 @@ import numpy as np
 
 from stochproc.processes.base import Defect, Process
 from stochproc.processes.parameters import depends_on_time
-from stochproc.running.itinerary import Itinerary
-from stochproc.running.kit import kit_of
-from stochproc.running.options import Span, check_starts
+from stochproc.running.arguments import check_starts, checked_starts
+from stochproc.running.parts import checked_parts
+from stochproc.running.schedule import Schedule
 from stochproc.steppers.base import Stepper
 from stochproc.steppers.doss_sussmann.stepper import DossSussmann
+from stochproc.steppers.exact.boundaries import end_problem
 from stochproc.steppers.exact.stepper import ExactStepper
-from stochproc.steppers.exact.walls import end_problem
+from stochproc.steppers.inputs import PathInputs
 from stochproc.support.arrays import Floats
 from stochproc.support.checks import instance, real, reals, shown
 from stochproc.timing.period import Period
@@ -112,12 +113,12 @@ def check_process(
     '2: 0 to 2 (constant); 2 to 3 (constant)'
     """
     name, t0 = type(checked_process(process)).__name__, real("t0", t0)
-    span = Span(t0=t0, t_end=t0 + 1 if t_end is None else real("t_end", t_end, above=t0))
+    span = t0, t0 + 1 if t_end is None else real("t_end", t_end, above=t0)
     if transform is not None:
         instance("transform", transform, Transform)
     with _named(name, "time" if depends_on_time(process) else "transform"):
         transform = Lamperti(process) if transform is None else transform
-        where = {"t0": t0, "t_end": span.t_end, "lower": -math.inf, "upper": math.inf}
+        where = {"t0": t0, "t_end": span[1], "lower": -math.inf, "upper": math.inf}
         timeline = Timeline(process, transform, **where, starts=_extremes(process, x0))  # type: ignore[arg-type]
         periods = timeline.opening_periods()
     held, chart, (lower, upper) = periods[0].process, periods[0].chart, periods[0].ends
@@ -143,7 +144,8 @@ def check_process(
     starts = np.empty(0)
     if x0 is not None:
         with _named(name, "start"):
-            starts = check_starts(chart, x0).ravel()
+            check_starts(chart, checked := checked_starts(x0))
+            starts = np.ravel(checked)
             chart.drift(chart.forward(starts))
         checks["start"] = f"paths can start from x0 = {shown(x0)}"
     x = next((x for x in starts.tolist() if lower.x < x < upper.x), anchor_of((lower.x, upper.x)))
@@ -244,22 +246,24 @@ def _refusal(
     process: Process,
     stepper: Stepper,
     transform: Transform,
-    span: Span,
+    span: tuple[float, float],
     starts: Floats,
     has_interfaces: bool,
 ) -> str:
     """Return why a stepper cannot run the process, or nothing if it can."""
     try:
-        kit = kit_of(process, stepper, transform)
-        x0 = starts if len(starts) else np.array(anchor_of(process.domain))
-        itinerary = Itinerary(kit, span, x0, None)
+        parts = checked_parts(process, stepper, transform)
+        parts.check_process(process)
+        x0 = starts if len(starts) else anchor_of(process.domain)
+        inputs = PathInputs(paths=range(1), process=process, x0=x0, t0=span[0], t_end=span[1])
+        schedule = Schedule(parts, inputs, None)
         if np.isin(starts, process.domain).any():
-            stepper.expected_steps(itinerary.first, itinerary.typical()[1])
-        for leg, side in itertools.product(itinerary, (0, 1)):
-            if "interfaces" in stepper.supports and (problem := end_problem(leg, side)):
+            stepper.expected_steps(schedule.first, schedule.typical_starts)
+        for course, side in itertools.product(schedule, (0, 1)):
+            if "interfaces" in stepper.supports and (problem := end_problem(course, side)):
                 return problem
         if "interfaces" not in stepper.supports and has_interfaces:
-            kit.require("interfaces", "Use ExactStepper.")
+            parts.require("interfaces", "Use ExactStepper.")
     except ValueError as error:
         return str(error)
     return ""

@@ -14,8 +14,8 @@ from stochproc.functionals.points import ValuesAt, checked_times, horizon_of
 from stochproc.processes.builtin import CIR
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.operands import numpy_broadcasting
+from stochproc.running.arguments import MAX_STEPS
 from stochproc.running.keywords import public_call
-from stochproc.running.options import MAX_STEPS
 from stochproc.support.arrays import Floats
 from stochproc.support.checks import real, real_field, reals, shown
 
@@ -168,7 +168,7 @@ class Heston:
 def _normals(key: Words, first_path: int, shape: tuple[int, ...]) -> Floats:
     from scipy import special  # Slow to import, and few runs need it.
 
-    streams = open_streams(key, first_path, shape[0])
+    streams = open_streams(key, first_path + np.arange(shape[0]))
     return np.asarray(special.ndtri(draw_uniforms(streams, np.arange(shape[0]), shape[1])))
 
 

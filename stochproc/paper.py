@@ -7,16 +7,16 @@ import attrs
 import numpy as np
 
 from stochproc.functionals.base import Functional
-from stochproc.functionals.block import Block, unit_block
-from stochproc.functionals.run import Run, unit_run
+from stochproc.functionals.block import Block
+from stochproc.functionals.run import Run
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import LARGEST_DIMENSION, SMALLEST_DIMENSION, BesselHitting
 from stochproc.paths.path import Path
 from stochproc.processes.builtin import CIR
 from stochproc.results.enclosure import Enclosure
 from stochproc.scheme import UniformScheme
-from stochproc.steppers.band import Band, BandSampler
 from stochproc.steppers.doss_sussmann.stepper import DossSussmann
+from stochproc.steppers.end_zone import Band, BandSampler
 from stochproc.steppers.steps import in_full
 from stochproc.support.arrays import Floats
 from stochproc.support.checks import instance, real, reals
@@ -81,7 +81,7 @@ class _ErrorEstimate(Functional):
     n_steps: int
 
     def start(self, run: Run) -> Floats:
-        cir, stepper = unit_run(run).legs[0].setup.process, unit_run(run).stepper
+        cir, stepper = run.courses[0].setup.process, run.stepper
         if not (isinstance(cir, CIR) and isinstance(stepper, DossSussmann) and cir.kappa >= 0):
             raise ValueError(
                 f"path is of {cir!r} by {stepper!r}; pass a path of a CIR process with kappa >= 0, "
@@ -90,12 +90,11 @@ class _ErrorEstimate(Functional):
         return np.zeros((1, self.n_steps + 1))
 
     def update(self, state: Floats, block: Block) -> Floats:
-        block = unit_block(block)
-        cir, r = cast(CIR, block.leg.setup.process), cast(DossSussmann, block.run.stepper).radius
+        cir, r = cast(CIR, block.course.setup.process), cast(DossSussmann, block.run.stepper).radius
         start = block.values[0, :-1]
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             d1 = cir.sigma * cir.kappa / 2
-            d2 = 4 * _alpha(cir) * cir.sigma / 3 * np.exp(cir.kappa * block.leg.horizon / 2)
+            d2 = 4 * _alpha(cir) * cir.sigma / 3 * np.exp(cir.kappa * block.course.horizon / 2)
             terms = r * (d1 + (d2 / start if _alpha(cir) else 0.0)) * block.durations[0]
         terms = np.where((start < (cir.sigma * r) ** 2) | np.isnan(terms), np.inf, terms)
         state[0, 1:] = np.cumsum(np.where(in_full(block.steps, "band")[0] == 0, terms, 0.0))

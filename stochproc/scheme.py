@@ -6,36 +6,41 @@ from typing import Any, final
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
-from stochproc.functionals.base import Functional, Needs
+from stochproc.compiled.streams import Random
+from stochproc.functionals.base import Functional
 from stochproc.functionals.points import ValuesAt, horizon_of
 from stochproc.passage.base import PassageTimeSampler
 from stochproc.passage.bessel import BesselHitting
 from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.paths.path import Path, Paths
 from stochproc.processes.base import Process
+from stochproc.processes.per_path import at_row, columns, number_or_column
 from stochproc.results.estimate import Estimate
 from stochproc.results.passages import Passages
-from stochproc.running.expecting import MAX_PATHS, estimate_payoff
-from stochproc.running.itinerary import Itinerary
-from stochproc.running.keywords import public_call
-from stochproc.running.kit import Kit, kit_of
-from stochproc.running.measuring import enclosure_of, listed, measure_paths, needs_of
-from stochproc.running.options import (
+from stochproc.running.arguments import (
     MAX_PASSAGE_STEPS,
     MAX_STEPS,
-    Span,
-    check_request,
-    check_span,
+    Given,
+    NumbersOrFunction,
+    checked_inputs,
+    checked_model,
+    checked_options,
 )
-from stochproc.running.passing import find_passages
+from stochproc.running.expecting import MAX_PATHS, estimate_payoff
+from stochproc.running.jobs import Groups
+from stochproc.running.keywords import public_call
+from stochproc.running.measuring import enclosure_of, find_passages, listed, measure_paths
+from stochproc.running.parts import Parts, checked_parts
 from stochproc.running.storing import follow_noise, store_paths
-from stochproc.steppers.band import Band, BandSampler
 from stochproc.steppers.base import Stepper
+from stochproc.steppers.end_zone import Band, BandSampler
+from stochproc.steppers.inputs import PathInputs
 from stochproc.support.arrays import Floats
 from stochproc.support.checks import instance, real
-from stochproc.timing.inputs import Level
 from stochproc.transforms.base import Transform
+from stochproc.transforms.lamperti import Lamperti
 
 
 @final
@@ -67,9 +72,9 @@ class UniformScheme:
 
     process: Process
     stepper: Stepper
-    transform: Transform = attrs.field(repr=False)
     band: Band | None
-    _kit: Kit = attrs.field(repr=False)
+    _parts: Parts = attrs.field(repr=False)
+    _model: Given = attrs.field(repr=False)
 
     def __init__(
         self,
@@ -81,31 +86,45 @@ class UniformScheme:
         band: Band | None = None,
         band_sampler: BandSampler = BesselHitting,
     ) -> None:
-        kit = kit_of(process, stepper, transform, exit_sampler, band, band_sampler)
-        self.__attrs_init__(process, stepper, kit.transform, band, kit)
+        model = checked_model(process)
+        parts = checked_parts(process, stepper, transform, exit_sampler, band, band_sampler)
+        if not columns("process", model["process"]):
+            parts.check_process(model["process"])
+        elif parts.transform is not None:
+            raise ValueError(
+                "The process has a value for each path, but the transform is one map for all. "
+                "Leave out transform: a map is found for each path."
+            )
+        self.__attrs_init__(process, stepper, band, parts, model)
+
+    @property
+    def transform(self) -> Transform:
+        """The unit coordinates; those of the first path, if each has its own process."""
+        given = self._parts.transform
+        return Lamperti(at_row(self._model["process"], 0)) if given is None else given
 
     @property
     def exit_sampler(self) -> PassageTimeSampler:
         """The law of Brownian exits."""
-        return self._kit.exit_law.sampler
+        return self._parts.exit_law.sampler
 
     @property
     def band_sampler(self) -> BandSampler:
         """The factory for the laws of end steps."""
-        return self._kit.band_laws.factory
+        return self._parts.hitting_laws.factory
 
     @public_call
     def sample(
         self,
         *,
-        x0: Any,
-        times: Any,
-        lower: Level | None = None,
-        upper: Level | None = None,
-        stops: Any = None,
-        t0: float = 0.0,
+        x0: ArrayLike,
+        times: ArrayLike,
+        lower: NumbersOrFunction = None,
+        upper: NumbersOrFunction = None,
+        stops: ArrayLike | None = None,
+        t0: ArrayLike = 0.0,
         n_paths: int | None = None,
-        rng: Any = None,
+        rng: Random = None,
         first_path: int = 0,
         workers: int | None = None,
         executor: Executor | None = None,
@@ -131,24 +150,24 @@ class UniformScheme:
         (3, 2)
         """
         given, dates = dict(locals()), ValuesAt(times)
-        span = check_span(given | {"t_end": horizon_of(dates.times, real("t0", t0))})
-        request = check_request(given)
-        itinerary = Itinerary(self._kit, span, request.x0, needs_of([dates], span))
-        ((values,),) = measure_paths(itinerary, request, [dates])
+        t_end = horizon_of(dates.times, number_or_column("t0", t0))
+        inputs = checked_inputs(given | {"t_end": t_end}, functionals=(dates,), **self._model)
+        options = checked_options(given)
+        ((values,),) = measure_paths(Groups(self._parts, inputs, is_exact=True), inputs, options)
         return values if np.ndim(times) else values[:, 0]
 
     @public_call
     def simulate(
         self,
         *,
-        x0: Any,
-        t_end: float,
-        lower: Level | None = None,
-        upper: Level | None = None,
-        stops: Any = None,
-        t0: float = 0.0,
+        x0: ArrayLike,
+        t_end: ArrayLike,
+        lower: NumbersOrFunction = None,
+        upper: NumbersOrFunction = None,
+        stops: ArrayLike | None = None,
+        t0: ArrayLike = 0.0,
         n_paths: int | None = None,
-        rng: Any = None,
+        rng: Random = None,
         first_path: int = 0,
         workers: int | None = None,
         executor: Executor | None = None,
@@ -172,27 +191,27 @@ class UniformScheme:
         >>> scheme.simulate(x0=0.0, t_end=1.0).error_bound <= 0.1
         True
         """
-        span, request = check_span(locals()), check_request(locals())
+        inputs, options = checked_inputs(locals(), **self._model), checked_options(locals())
         if not self.stepper.has_tolerance:
             raise ValueError(
                 "simulate needs a tolerance, and there is none; pass tol or rtol. For exact values "
                 "at some dates, use sample."
             )
-        return store_paths(Itinerary(self._kit, span, request.x0, None), request)
+        return store_paths(self._parts, inputs, options)
 
     @public_call
     def measure(
         self,
         functionals: Functional | Iterable[Functional],
         *,
-        x0: Any,
-        t_end: float,
-        lower: Level | None = None,
-        upper: Level | None = None,
-        stops: Any = None,
-        t0: float = 0.0,
+        x0: ArrayLike,
+        t_end: ArrayLike,
+        lower: NumbersOrFunction = None,
+        upper: NumbersOrFunction = None,
+        stops: ArrayLike | None = None,
+        t0: ArrayLike = 0.0,
         n_paths: int | None = None,
-        rng: Any = None,
+        rng: Random = None,
         first_path: int = 0,
         workers: int | None = None,
         executor: Executor | None = None,
@@ -218,10 +237,10 @@ class UniformScheme:
         3
         """
         given, (chosen, is_list) = dict(locals()), listed("functionals", functionals)
-        span, request = check_span(given), check_request(given)
-        needs = None if self.stepper.has_tolerance else needs_of(chosen, span)
-        tables = measure_paths(Itinerary(self._kit, span, request.x0, needs), request, chosen)
-        enclosures = [enclosure_of(table, request) for table in tables]
+        inputs = checked_inputs(given, functionals=chosen, **self._model)
+        options = checked_options(given)
+        groups = Groups(self._parts, inputs, is_exact=not self.stepper.has_tolerance)
+        enclosures = [enclosure_of(x, options) for x in measure_paths(groups, inputs, options)]
         return enclosures if is_list else enclosures[0]
 
     @public_call
@@ -230,17 +249,17 @@ class UniformScheme:
         payoff: Callable[..., Any],
         *,
         of: Functional | Iterable[Functional] | None = None,
-        x0: Any,
-        t_end: float,
-        discount: float | Callable[..., Any] | None = None,
-        lower: Level | None = None,
-        upper: Level | None = None,
-        stops: Any = None,
-        t0: float = 0.0,
+        x0: ArrayLike,
+        t_end: ArrayLike,
+        discount: NumbersOrFunction = None,
+        lower: NumbersOrFunction = None,
+        upper: NumbersOrFunction = None,
+        stops: ArrayLike | None = None,
+        t0: ArrayLike = 0.0,
         n_paths: int | None = None,
         stderr: float | None = None,
         max_paths: int = MAX_PATHS,
-        rng: Any = None,
+        rng: Random = None,
         first_path: int = 0,
         workers: int | None = None,
         executor: Executor | None = None,
@@ -266,20 +285,20 @@ class UniformScheme:
         >>> round(scheme.expect(np.square, x0=0.0, t_end=2.0, stderr=0.01, rng=0).value, 1)
         2.0
         """
-        return estimate_payoff(self._kit, locals())
+        return estimate_payoff(self._parts, locals(), **self._model)
 
     @public_call
     def first_passage(
         self,
         *,
-        x0: Any,
-        t_end: float,
-        lower: Level | None = None,
-        upper: Level | None = None,
-        stops: Any = None,
-        t0: float = 0.0,
+        x0: ArrayLike,
+        t_end: ArrayLike,
+        lower: NumbersOrFunction = None,
+        upper: NumbersOrFunction = None,
+        stops: ArrayLike | None = None,
+        t0: ArrayLike = 0.0,
         n_paths: int | None = None,
-        rng: Any = None,
+        rng: Random = None,
         first_path: int = 0,
         workers: int | None = None,
         executor: Executor | None = None,
@@ -304,11 +323,11 @@ class UniformScheme:
         True
         """
         given = dict(locals())
-        self._kit.require("first_passage", "It needs steps of the exact law; use ExactStepper.")
+        self._parts.require("first_passage", "It needs steps of the exact law; use ExactStepper.")
         if lower is None and upper is None:
             raise ValueError("lower and upper are both None; pass a level as lower, upper or both.")
-        span, request = check_span(given), check_request(given)
-        return find_passages(Itinerary(self._kit, span, request.x0, Needs()), request)
+        inputs, options = checked_inputs(given, **self._model), checked_options(given)
+        return find_passages(self._parts, inputs, options)
 
     def solve(self, noise: BrownianSkeleton, *, x0: float) -> Path:
         """Return the path that a given noise drives, over the noise's own span of time.
@@ -332,12 +351,17 @@ class UniformScheme:
         2.0
         """
         fix = "Its paths are not a function of the noise; use DossSussmann."
-        self._kit.require("solve", fix)
+        self._parts.require("solve", fix)
         if self.band is not None:
             raise ValueError(
                 "solve needs a scheme with no band, since an end step is not a function of the "
                 "noise; use UniformScheme(process, DossSussmann(radius))."
             )
-        noise, start = instance("noise", noise, BrownianSkeleton), np.array(real("x0", x0))
-        span = Span(t0=float(noise.times[0]), t_end=float(noise.times[-1]))
-        return follow_noise(Itinerary(self._kit, span, start, None), start, noise)
+        if columns("process", self.process):
+            raise ValueError(
+                "solve gives one path; pass a process with one value of each parameter."
+            )
+        noise, start = instance("noise", noise, BrownianSkeleton), real("x0", x0)
+        t0, t_end = float(noise.times[0]), float(noise.times[-1])
+        inputs = PathInputs(paths=range(1), x0=start, t0=t0, t_end=t_end, **self._model)
+        return follow_noise(self._parts, inputs, noise)

@@ -12,7 +12,9 @@ PINNED = Path(__file__).with_name("public_interface.txt")
 PROTOCOLS = {"__call__", "__len__", "__getitem__", "__float__", "__neg__", "__truediv__"}
 PROTOCOLS |= {f"__{side}{name}__" for side in ("", "r") for name in ("add", "sub", "mul")}
 BUILT_BY_THE_LIBRARY = {"Batch", "Block", "Course", "Estimate", "Passages", "Path", "Paths"}
-BUILT_BY_THE_LIBRARY |= {"Fit", "ProcessReport", "Run", "Setup"}
+BUILT_BY_THE_LIBRARY |= {"Fit", "PathInputs", "ProcessReport", "Run", "Setup", "StepKind"}
+# The library uses these classes itself, so only their pinned members are promised.
+HOOKS_RECEIVE = {"Batch", "Block", "Course", "DiscountFactor", "PathInputs", "Run", "Setup"}
 
 
 def signature(function, hidden=("self",)):
@@ -53,7 +55,9 @@ def describe():
 
 
 def test_the_interface_is_the_pinned_one():
-    assert list(describe()) == PINNED.read_text().splitlines()
+    pinned = PINNED.read_text().splitlines()
+    promised = [x for x in describe() if x in pinned or x.split(".")[0] not in HOOKS_RECEIVE]
+    assert promised == pinned
 
 
 def test_no_other_name_looks_public():

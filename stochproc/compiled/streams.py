@@ -12,6 +12,8 @@ from stochproc.support.checks import seeded
 
 Words = NDArray[np.uint64]
 Seed = int | np.random.SeedSequence
+Random = Seed | np.random.Generator | np.random.BitGenerator | np.random.RandomState | None
+"""What a user may pass as `rng`."""
 
 WITH_TOLERANCE, WITHOUT_TOLERANCE, PILOT, SECOND_FACTOR = range(4)
 """The families of streams."""
@@ -45,10 +47,10 @@ def is_same_seed(first: Seed, second: Seed) -> bool:
     return first is second or np.array_equal(stream_key(first, 0), stream_key(second, 0))
 
 
-def open_streams(key: Words, first_path: int, n_paths: int) -> Words:
-    """Return the streams of `n_paths` consecutive paths."""
-    streams = np.empty((4, n_paths), np.uint64)
-    _seed_streams(key, np.uint64(first_path), streams)
+def open_streams(key: Words, paths: NDArray[np.intp]) -> Words:
+    """Return the streams of the paths with these numbers."""
+    streams = np.empty((4, len(paths)), np.uint64)
+    _seed_streams(key, paths.astype(np.uint64), streams)
     return streams
 
 
@@ -116,10 +118,10 @@ def _scramble(word: Word) -> Word:
 
 
 @kernel
-def _seed_streams(key: Words, first_path: Word, streams: Words) -> None:
+def _seed_streams(key: Words, paths: Words, streams: Words) -> None:
     for word in range(4):
         for i in range(streams.shape[1]):
-            counter = (first_path + np.uint64(i)) * np.uint64(4) + np.uint64(word + 1)
+            counter = paths[i] * np.uint64(4) + np.uint64(word + 1)
             streams[word, i] = _scramble(key[word] ^ _scramble(counter * _GOLDEN))
 
 

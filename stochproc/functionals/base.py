@@ -1,20 +1,22 @@
 """The abstract functional."""
 
 import abc
-from typing import Any, final
+from typing import Protocol, final
 
 import attrs
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import ArrayLike
 
 from stochproc.functionals.block import Block
 from stochproc.functionals.run import Run
-from stochproc.paths.path import Path, Paths
 from stochproc.results.enclosure import Enclosure
-from stochproc.support.arrays import Floats, frozen
-from stochproc.support.checks import reals, shown
+from stochproc.support.arrays import Floats, Mask, frozen
+from stochproc.support.checks import real_field, reals, shown
+
+EVERY_ABILITY = frozenset({"per_path"})
 
 
-def _stops(times: Any) -> Floats:
+def _stops(times: ArrayLike) -> Floats:
     return frozen(reals("stops", times).flatten())
 
 
@@ -35,6 +37,14 @@ class Needs:
     """Whether it reads `Block.minimum`."""
     maximum: bool = False
     """Whether it reads `Block.maximum`."""
+    poisson_rate: float = real_field("poisson_rate", 0.0, at_least=0)
+    """The least rate of the `Block.poisson_times` that it reads, or 0 if it reads none."""
+
+
+class Stored(Protocol):
+    """A `Path` or `Paths`."""
+
+    def measure(self, functional: "Functional") -> Enclosure: ...
 
 
 class Functional(abc.ABC):
@@ -52,16 +62,24 @@ class Functional(abc.ABC):
        add steps in order, as `numpy.cumsum` does and `numpy.sum` does not.
     """
 
+    supports: frozenset[str] = frozenset()
+    """What it can take beyond continuous paths over one span of time.
+
+    ``"per_path"``
+        Each path may have its own `t0` and `t_end`, which are in ``run.inputs``. Without this, it
+        is given groups of paths that share them.
+    """
+
     @abc.abstractmethod
-    def start(self, run: Run) -> NDArray[Any]:
+    def start(self, run: Run) -> np.ndarray:
         """Return the state before the first step, with ``run.n_paths`` rows."""
 
     @abc.abstractmethod
-    def update(self, state: NDArray[Any], block: Block) -> NDArray[Any]:
+    def update(self, state: np.ndarray, block: Block) -> np.ndarray:
         """Return the state after the block, whose rows match. It may be changed in place."""
 
     @abc.abstractmethod
-    def finish(self, state: NDArray[Any], run: Run) -> Enclosure:
+    def finish(self, state: np.ndarray, run: Run) -> Enclosure:
         """Turn the state after the last step into an enclosure."""
 
     def exact_needs(self, t0: float, t_end: float) -> Needs | None:
@@ -71,8 +89,12 @@ class Functional(abc.ABC):
         """
         return None
 
-    def __call__(self, path: Path | Paths) -> Enclosure:
+    def wants_poisson_times(self, state: np.ndarray) -> Mask | bool:
+        """Say which rows still have a use for them. A path with none left gets no more."""
+        return True
+
+    def __call__(self, path: Stored) -> Enclosure:
         """Apply the functional to a stored path, giving one row, or to several, a row each."""
-        if not isinstance(path, Path | Paths):
+        if not hasattr(type(path), "error_bound"):
             raise TypeError(f"path is {shown(path)}; pass a Path or Paths from simulate.")
         return path.measure(self)

@@ -1,21 +1,53 @@
 """Steps as a functional sees them: in the process's own units and in the run's own time."""
 
-import abc
 import functools
-from typing import Any, cast
+from typing import NamedTuple
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stochproc.functionals.reading import Spans
-from stochproc.functionals.run import Run, UnitRun
+from stochproc.functionals.run import Run, check_finite, select_paths
 from stochproc.steppers.base import is_held
-from stochproc.steppers.leg import Leg
+from stochproc.steppers.course import Course
+from stochproc.steppers.inputs import in_rows
 from stochproc.steppers.step_kernels import StepArrays, fill_hulls, step_arrays
-from stochproc.steppers.steps import Steps, in_full
+from stochproc.steppers.steps import StepKind, Steps, in_full
 from stochproc.support.arrays import Floats, Indices, frozen
 
 
+class PoissonTimes(NamedTuple):
+    """The Poisson times in a block, path after path and in order of time.
+
+    They are independent of the path. So for any function g, the sum of ``weights * g(times,
+    values) / rates`` over a path has the mean of the discounted integral of g along it.
+
+    Examples
+    --------
+    >>> sp.PoissonTimes._fields
+    ('rows', 'times', 'values', 'rates', 'weights', 'discount_rates')
+    """
+
+    rows: Indices
+    """The row of the block that each belongs to."""
+
+    times: Floats
+    """When each comes."""
+
+    values: Floats
+    """The exact states then."""
+
+    rates: Floats
+    """The rate at which such times come, then and on that path."""
+
+    weights: Floats
+    """The run's discount factor so far, which is right in the mean; 1 if there is none."""
+
+    discount_rates: Floats
+    """The run's discount rate then; 0 if there is none."""
+
+
+@attrs.define(eq=False, slots=False)
 class Block:
     """K consecutive steps of some paths, a row for each. The scheme builds it.
 
@@ -24,212 +56,208 @@ class Block:
     the block.
     """
 
-    run: Run
-    """The paths that the rows stand for."""
+    whole: Run
+    """All the paths that the functional was started on."""
+
+    rows: Indices
+    """Which of those the rows stand for."""
+
+    course: Course
+    """The period that the steps lie in."""
+
+    steps: Steps
+    """The steps in the course's unit coordinates and time, counted."""
+
+    mark_rates: Floats | None = None
+    """The rate of each row's Poisson times on the course's clock, if there are any."""
+
+    @functools.cached_property
+    def run(self) -> Run:
+        """The paths that the rows stand for."""
+        is_whole = len(self.rows) == self.whole.n_paths
+        return self.whole if is_whole else select_paths(self.whole, self.rows)
 
     @property
-    @abc.abstractmethod
+    def n_steps(self) -> Indices:
+        """How many steps each row has before its padding, ``(n,)``."""
+        return np.asarray(self.steps.count)
+
+    @functools.cached_property
     def times(self) -> Floats:
         """The times of the knots, ``(n, K + 1)``. A knot on a stop has exactly that time."""
-
-    @property
-    @abc.abstractmethod
-    def durations(self) -> Floats:
-        """The lengths of the steps, ``(n, K)``, with more digits than `times` if `t0` is large."""
-
-    @property
-    @abc.abstractmethod
-    def values(self) -> Floats:
-        """The knots, ``(n, K + 1)``."""
-
-    @property
-    @abc.abstractmethod
-    def knot_lower(self) -> Floats:
-        """Sure lower bounds on the true path at the knots, ``(n, K + 1)``."""
-
-    @property
-    @abc.abstractmethod
-    def knot_upper(self) -> Floats:
-        """Sure upper bounds on the true path at the knots, ``(n, K + 1)``."""
-
-    @property
-    @abc.abstractmethod
-    def lower(self) -> Floats:
-        """Sure lower bounds on the true path throughout each step, ``(n, K)``."""
-
-    @property
-    @abc.abstractmethod
-    def upper(self) -> Floats:
-        """Sure upper bounds on the true path throughout each step, ``(n, K)``."""
-
-    @property
-    @abc.abstractmethod
-    def minimum(self) -> Floats:
-        """A state of each path, ``(n,)``. The least over all blocks is its exact minimum.
-
-        It is there in a run with no tolerance, for a functional whose `exact_needs` ask for it.
-        """
-
-    @property
-    @abc.abstractmethod
-    def maximum(self) -> Floats:
-        """Likewise, the greatest of these over all blocks is each path's exact maximum."""
-
-
-class UnitBlock(Block):
-    """A block with its steps in unit coordinates, as the compiled functionals read them."""
-
-    run: UnitRun
-
-    def __init__(self, run: UnitRun, leg: Leg, steps: Steps, lasts: Any = None) -> None:
-        """`lasts` holds the times and the points of the last knots, if they are at hand."""
-        self.run, self.leg, self._steps, self.count = run, leg, steps, steps.count
-        self._lasts = {} if lasts is None else {"times": lasts[0], "knots": lasts[1]}
-
-    @property
-    def steps(self) -> Steps:
-        return self._steps
-
-    @functools.cached_property
-    def spans(self) -> Spans:
-        """Where each row's steps lie."""
-        rows = np.arange(len(self.count))
-        return Spans(self._steps, rows, np.zeros(len(rows), np.intp), self.count)
-
-    @functools.cached_property
-    def times(self) -> Floats:
-        times = self.leg.user_times(self._padded("times"))
-        is_rounded = self.leg.period.clock is not None or (self.leg.start and len(self.leg.stops))
-        if is_rounded:  # A knot just before a stop must not be rounded past it.
+        course, inputs = self.course, self.whole.inputs
+        times = course.user_times(self._padded("times"))
+        if "t0" in inputs.varying or "t_end" in inputs.varying:
+            t0, t_end = in_rows(inputs.t0, self.rows), in_rows(inputs.t_end, self.rows)
+            times = np.clip(times.T, t0, t_end).T
+        if course.period.clock is not None or (course.start and len(course.stops)):
+            # A knot just before a stop must not be rounded past it.
             times = np.minimum.accumulate(times[:, ::-1], axis=1)[:, ::-1]
         return frozen(times.view())
 
     @functools.cached_property
     def durations(self) -> Floats:
-        return frozen(np.maximum(np.diff(self.leg.elapsed(self._padded("times")), axis=1), 0.0))
+        """The lengths of the steps, ``(n, K)``, with more digits than `times` if `t0` is large."""
+        return frozen(np.maximum(np.diff(self.course.elapsed(self._padded("times")), axis=1), 0.0))
 
     @functools.cached_property
     def values(self) -> Floats:
-        return frozen(self.run.states(self.leg, self._padded("knots")))
+        """The knots, ``(n, K + 1)``."""
+        return frozen(self._states(self._padded("knots")))
+
+    @functools.cached_property
+    def kinds(self) -> NDArray[np.int8]:
+        """The `StepKind` of each step, ``(n, K)``. Padding counts as ``BOX``."""
+        kinds = np.where(in_full(self.steps, "band"), StepKind.END, in_full(self.steps, "kind"))
+        is_real = np.arange(kinds.shape[1]) < self.n_steps[:, None]
+        return frozen(np.where(is_real, kinds, StepKind.BOX).astype(np.int8))
 
     @property
     def knot_lower(self) -> Floats:
+        """Sure lower bounds on the true path at the knots, ``(n, K + 1)``."""
         return self._knot_bounds[0]
 
     @property
     def knot_upper(self) -> Floats:
+        """Sure upper bounds on the true path at the knots, ``(n, K + 1)``."""
         return self._knot_bounds[1]
 
     @property
     def lower(self) -> Floats:
+        """Sure lower bounds on the true path throughout each step, ``(n, K)``."""
         return self._step_bounds[0]
 
     @property
     def upper(self) -> Floats:
+        """Sure upper bounds on the true path throughout each step, ``(n, K)``."""
         return self._step_bounds[1]
 
     @property
     def minimum(self) -> Floats:
-        return self._record("minimum")
+        """A state of each path, ``(n,)``. The least over all blocks is its exact minimum.
+
+        It is there in a run with no tolerance, for a functional whose `exact_needs` ask for it.
+        """
+        return self._extreme("minimum")
 
     @property
     def maximum(self) -> Floats:
-        return self._record("maximum")
+        """Likewise, the greatest of these over all blocks is each path's exact maximum."""
+        return self._extreme("maximum")
 
-    def _record(self, name: str) -> Floats:
-        if (record := getattr(self.steps, name)) is None:
+    @functools.cached_property
+    def poisson_times(self) -> PoissonTimes:
+        """The knots at Poisson times, for a functional whose `exact_needs` ask for them."""
+        steps, course = self.steps, self.course
+        if steps.marked is None or self.mark_rates is None:
+            return PoissonTimes(np.empty(0, np.intp), *np.empty((5, 0)))
+        rows, j = np.divmod(np.flatnonzero(steps.marked), steps.marked.shape[1])
+        is_real = (j < self.n_steps[rows]) & (self.mark_rates[rows] > 0)
+        rows, j = rows[is_real], j[is_real] + 1
+        time, rates = steps.times[rows, j], self.mark_rates[rows]
+        if course.period.clock is not None:
+            rates = rates * course.period.clock.speed(course.elapsed(time))
+        values = course.states(steps.knots[rows, j])
+        undiscounted = np.ones(len(rows)), np.zeros(len(rows))
+        return PoissonTimes(rows, course.user_times(time), values, rates, *undiscounted)
+
+    def _extreme(self, name: str) -> Floats:
+        if (extreme := getattr(self.steps, name)) is None:
             raise ValueError(
                 f"Block.{name} is known only in a run with no tolerance, and only if exact_needs "
                 f"returns Needs({name}=True); otherwise use Block.lower and Block.upper."
             )
-        return frozen(self.run.states(self.leg, record))
+        return frozen(self._states(extreme))
 
-    @functools.cached_property
-    def flowed(self) -> Floats:
-        """Where the flow ends each step."""
-        steps, stepper = self.steps, self.run.stepper
-        if is_held(stepper) or steps.flowed is not None:
-            return in_full(steps, "flowed")
-        # A stored path does not keep its flows.
-        elapsed = np.where(in_full(steps, "band") == 0, np.diff(self._padded("times")), 0.0)
-        flows = stepper.flow(self.leg.setup, self._padded("knots")[:, :-1].ravel(), elapsed.ravel())
-        return np.array(flows, float).reshape(elapsed.shape)
-
-    @property
-    def is_abreast(self) -> bool:
-        """Whether neighbours in memory belong to neighbouring paths, not to one path."""
-        return self.steps.times.flags.fnc
-
-    def arrays(self, *, has_times: bool = True, as_written: bool = False) -> StepArrays:
-        """Return the steps path by path, with the time that has elapsed if `has_times`.
-
-        They are in the exact stepper's form, or else have every field in full. As written they
-        need no copy, but a kernel is compiled again for each stepper's own form.
-        """
-        steps, has_flow = self.steps, not is_held(self.run.stepper)
-        times = self._elapsed if has_times else steps.times
-        written = step_arrays(self.leg.chart, steps, times, self.flowed if has_flow else None)
-        if as_written:
-            return written
-        full = {"times": times, "knots": steps.knots}
-        full |= {"radius": in_full(steps, "radius"), "band": in_full(steps, "band")}
-        if has_flow or np.ndim(steps.error):
-            full |= {"flowed": self.flowed, "error": in_full(steps, "error")}
-        copies: dict[str, Any] = {name: np.ascontiguousarray(a) for name, a in full.items()}
-        return written._replace(**copies)
-
-    @functools.cached_property
-    def _elapsed(self) -> Floats:
-        if self.leg.period.clock is None:
-            return self.steps.times
-        return np.array(self.leg.elapsed(self._padded("times")), order="A")
+    def _states(self, z: Floats) -> Floats:
+        return self.whole.states(self.course, z, self.rows)
 
     def _padded(self, name: str) -> Floats:
-        """Return a field that has an entry for each knot, with its last real entry repeated."""
-        array = in_full(self.steps, name)
-        if self.count.min() == array.shape[1] - 1:
-            return array
-        is_real = np.arange(array.shape[1]) <= self.count[:, None]
-        return np.where(is_real, array, self.last(name)[:, None])
-
-    def last(self, name: str) -> Floats:
-        """Return a field at each row's last knot."""
-        if name not in self._lasts:
-            steps, rows, first, count = self.spans
-            field = getattr(steps, name)
-            is_array = isinstance(field, np.ndarray)
-            self._lasts[name] = (
-                field[rows, first + count] if is_array else np.full(len(rows), field)
-            )
-        return self._lasts[name]
+        return padded(self.steps, name)
 
     @functools.cached_property
     def _knot_bounds(self) -> tuple[Floats, Floats]:
         knots = self._padded("knots")
         error = np.where(self._padded("times") > 0, self._padded("error"), 0.0)
-        _, lower, upper = self.run.enclose(self.leg, knots, knots - error, knots + error)
+        _, lower, upper = self.whole.enclose(
+            self.course, knots, knots - error, knots + error, self.rows
+        )
         return frozen(lower), frozen(upper)
-
-    @functools.cached_property
-    def hulls(self) -> tuple[Floats, Floats]:
-        """Bounds on the whole of each step, in unit coordinates."""
-        low, high = np.empty((2, len(self.count), self.steps.times.shape[1] - 1))
-        fill_hulls(self.leg.chart.model, self.arrays(has_times=False), low, high)
-        return low, high
 
     @functools.cached_property
     def _step_bounds(self) -> tuple[Floats, Floats]:
-        lower, upper = (self.run.states(self.leg, hull) for hull in self.hulls)
-        self.run.check_finite(lower, upper)
+        lower, upper = (self._states(hull) for hull in hulls(self))
+        check_finite(self.whole, lower, upper)
         return frozen(lower), frozen(upper)
 
 
-def unit_block(block: Block) -> UnitBlock:
-    """Return a block as what the scheme built."""
-    return cast(UnitBlock, block)
+def at_last_knot(steps: Steps, name: str) -> Floats:
+    """Return a field of counted steps at each row's last knot."""
+    field, n = getattr(steps, name), len(steps.times)
+    return field[np.arange(n), steps.count] if isinstance(field, np.ndarray) else np.full(n, field)
 
 
-def ragged(first: Indices, counts: Indices) -> tuple[Indices, NDArray[Any]]:
-    """List ``first[i], first[i] + 1, ...``, `counts[i]` of them for each i, with that i."""
-    rows = np.repeat(np.arange(len(first)), counts)
-    return rows, np.arange(len(rows)) + (first - np.cumsum(counts) + counts)[rows]
+def padded(steps: Steps, name: str) -> Floats:
+    """Return a field that has an entry for each knot, with its last real entry repeated."""
+    array, count = in_full(steps, name), np.asarray(steps.count)
+    if count.min() == array.shape[1] - 1:
+        return array
+    is_real = np.arange(array.shape[1]) <= count[:, None]
+    return np.where(is_real, array, at_last_knot(steps, name)[:, None])
+
+
+def flow_ends(block: Block) -> Floats:
+    """Return where the flow ends each step, in unit coordinates."""
+    steps, stepper = block.steps, block.whole.stepper
+    if is_held(stepper) or steps.flowed is not None:
+        return in_full(steps, "flowed")
+    # A stored path does not keep its flows.
+    elapsed = np.where(in_full(steps, "band") == 0, np.diff(padded(steps, "times")), 0.0)
+    starts = padded(steps, "knots")[:, :-1].ravel()
+    flows = stepper.flow(block.course.setup, starts, elapsed.ravel())
+    return np.array(flows, float).reshape(elapsed.shape)
+
+
+def hulls(block: Block) -> tuple[Floats, Floats]:
+    """Return bounds on the whole of each step, in unit coordinates."""
+    low, high = np.empty((2, len(block.rows), block.steps.times.shape[1] - 1))
+    fill_hulls(block.course.chart.model, kernel_arrays(block, has_times=False), low, high)
+    return low, high
+
+
+def is_abreast(block: Block) -> bool:
+    """Whether neighbours in memory belong to neighbouring paths, not to one path."""
+    return bool(block.steps.times.flags.fnc)
+
+
+def kernel_arrays(block: Block, *, has_times: bool = True, as_written: bool = False) -> StepArrays:
+    """Return the steps path by path, with the time that has elapsed if `has_times`.
+
+    They are in the exact stepper's form, or else have every field in full. As written they need no
+    copy, but a kernel is compiled again for each stepper's own form.
+    """
+    steps, course, has_flow = block.steps, block.course, not is_held(block.whole.stepper)
+    times, flowed = steps.times, flow_ends(block) if has_flow else None
+    if has_times and course.period.clock is not None:
+        times = np.array(course.elapsed(padded(steps, "times")), order="A")
+    written = step_arrays(steps, times, flowed, end_dimensions(block.whole, course, block.rows))
+    if as_written:
+        return written
+    full = {"times": times, "knots": steps.knots}
+    full |= {"radius": in_full(steps, "radius"), "band": in_full(steps, "band")}
+    if has_flow or np.ndim(steps.error):
+        flowed = in_full(steps, "flowed") if flowed is None else flowed
+        full |= {"flowed": flowed, "error": in_full(steps, "error")}
+    return StepArrays._make(
+        np.ascontiguousarray(full[name]) if name in full else field
+        for name, field in written._asdict().items()
+    )
+
+
+def end_dimensions(run: Run, course: Course, rows: Indices) -> Floats:
+    """Return the dimensions of the two ends: in one row, or in one for each of `rows`."""
+    shared = np.array([course.setup.dimensions], float)
+    own = getattr(run.inputs.process, "dimension", None) if course.has_own_drifts else None
+    if not isinstance(own, np.ndarray):
+        return shared
+    return np.column_stack([own[rows], np.full(len(rows), shared[0, 1])])

@@ -1,84 +1,87 @@
 """The greatest and least values of a path."""
 
-from typing import Any, final
+from typing import final
 
 import attrs
 import numpy as np
 
-from stochproc.compiled.jit import NEXT, entry, greater, indices, inlined, kernel
-from stochproc.functionals.base import Functional, Needs
-from stochproc.functionals.block import Block, unit_block
-from stochproc.functionals.run import Run, UnitRun, unit_run
+from stochproc.compiled.jit import NEXT, Index, entry, greater, indices, inlined, kernel
+from stochproc.functionals.base import EVERY_ABILITY, Functional, Needs
+from stochproc.functionals.block import Block, is_abreast, kernel_arrays
+from stochproc.functionals.run import ALL, Run, finals
 from stochproc.results.enclosure import Enclosure
 from stochproc.steppers.step_kernels import StepArrays, hull
-from stochproc.support.arrays import Floats
+from stochproc.support.arrays import Floats, Indices
 from stochproc.transforms.kernels import Model
 
-# The columns of the state. In the path's latest leg, how far ``sign * z`` surely and possibly got.
-# Then, over the earlier legs, the greatest of ``sign * x`` with its two bounds.
-_LEG, _SURELY, _POSSIBLY, _SETTLED = range(4)
+# The columns of the state. In the path's latest course, how far ``sign * z`` surely and possibly
+# got. Then, over the earlier courses, the greatest of ``sign * x`` with its two bounds.
+_COURSE, _SURELY, _POSSIBLY, _SETTLED = range(4)
 
 
 class _Extreme(Functional):
     _sign: float
+
+    supports = EVERY_ABILITY
 
     def exact_needs(self, t0: float, t_end: float) -> Needs:
         return Needs(maximum=self._sign > 0, minimum=self._sign < 0)
 
     def start(self, run: Run) -> Floats:
         state = np.empty((run.n_paths, _SETTLED + (1 if run.is_exact else 3)))
-        state[:, _LEG], state[:, _SETTLED:] = 0, self._sign * run.x0[:, None]
-        state[:, _SURELY] = state[:, _POSSIBLY] = self._sign * unit_run(run).z0
+        state[:, _COURSE], state[:, _SETTLED:] = 0, self._sign * run.x0[:, None]
+        state[:, _SURELY] = state[:, _POSSIBLY] = self._sign * run.z0
         return state
 
     def update(self, state: Floats, block: Block) -> Floats:
-        block = unit_block(block)
-        if block.leg.index and len(rows := np.flatnonzero(state[:, _LEG] != block.leg.index)):
-            state[rows, _SETTLED:] = self._settled(state[rows], block.run.select(rows)).T
-            state[rows, _LEG] = block.leg.index
+        run, index = block.whole, block.course.index
+        if index and len(rows := np.flatnonzero(state[:, _COURSE] != index)):
+            state[rows, _SETTLED:] = self._settled(state[rows], run, block.rows[rows]).T
+            state[rows, _COURSE] = index
             state[rows, _SURELY] = state[rows, _POSSIBLY] = self._sign * block.steps.knots[rows, 0]
-        if block.run.is_exact:
-            record: Any = block.steps.maximum if self._sign > 0 else block.steps.minimum
-            state[:, _SURELY] = self._sign * record
+        if run.is_exact:
+            record = np.asarray(block.steps.maximum if self._sign > 0 else block.steps.minimum)
+            state[:, _SURELY] = np.maximum(state[:, _SURELY], self._sign * record)
             return state
-        model, records = block.leg.chart.model, state[:, _SURELY:_SETTLED].T.copy()
-        scan = _scan_abreast if block.is_abreast else _scan_in_turn
-        scan(
-            model, block.arrays(has_times=False, as_written=block.is_abreast), self._sign, *records
-        )
+        records, abreast = state[:, _SURELY:_SETTLED].T.copy(), is_abreast(block)
+        steps = kernel_arrays(block, has_times=False, as_written=abreast)
+        scan = _scan_abreast if abreast else _scan_in_turn
+        scan(block.course.chart.model, steps, self._sign, *records)
         state[:, _SURELY:_SETTLED] = records.T
         return state
 
-    def _settled(self, state: Floats, run: UnitRun) -> Floats:
+    def _settled(self, state: Floats, run: Run, paths: Indices) -> Floats:
         """Return the greatest of ``sign * x`` so far, and its bounds unless the run is exact."""
         sign, settled = self._sign, state[:, _SETTLED:].T.copy()
-        for index in np.unique(state[:, _LEG]) if len(run.legs) > 1 else [0]:
-            leg = run.legs[int(index)]
-            rows = np.flatnonzero(state[:, _LEG] == index) if len(run.legs) > 1 else slice(None)
+        for index in np.unique(state[:, _COURSE]) if len(run.courses) > 1 else [0]:
+            course = run.courses[int(index)]
+            rows = np.flatnonzero(state[:, _COURSE] == index) if len(run.courses) > 1 else ALL
             value = surely = possibly = sign * state[rows, _SURELY]
             if not run.is_exact:
                 # A knot may lie an ulp outside the box of the step that ends on it, and no path
                 # goes beyond a level.
                 possibly = sign * np.maximum(state[rows, _SURELY], state[rows, _POSSIBLY])
-                possibly = np.clip(possibly, leg.lower, leg.upper)
+                possibly = np.clip(possibly, course.lower, course.upper)
                 # The overshoot beyond the last knot is about uniform, so the midpoint leaves a
                 # bias of second order. But a path in the zone of an end that it can reach nearly
                 # always gets there.
-                end = leg.chart.ends[sign > 0]
+                end = course.chart.ends[sign > 0]
                 is_there = (possibly == end.z) & (end.dimension < 2)
                 value = np.where(is_there, end.z, (surely + possibly) / 2)
             order = 1 if sign > 0 else -1
             low, high = (surely, possibly)[::order]
-            value, *bounds = run.enclose(leg, value, low, high, rows)
+            value, *bounds = run.enclose(course, value, low, high, paths[rows])
             for row, states in zip(settled, (value, *bounds[::order]), strict=False):
                 row[rows] = np.maximum(row[rows], sign * states)
         return settled
 
     def finish(self, state: Floats, run: Run) -> Enclosure:
-        run, sign = unit_run(run), self._sign
+        sign, level = self._sign, run.inputs.upper if self._sign > 0 else run.inputs.lower
+        settled = self._settled(state, run, np.arange(run.n_paths))
+        if isinstance(level, np.ndarray):  # The map does not give a path's own level back exactly.
+            settled = np.minimum(settled, sign * level)
         # The last state may be a level that moves, or the end toward which the path escaped.
-        reached = sign * run.finals[1 if sign > 0 else 2]
-        value, *bounds = sign * np.maximum(self._settled(state, run), reached)
+        value, *bounds = sign * np.maximum(settled, sign * finals(run)[1 if sign > 0 else 2])
         lower, upper = bounds[:: 1 if sign > 0 else -1] or (value, value)
         return Enclosure(value=value, lower=lower, upper=upper)
 
@@ -114,7 +117,7 @@ class Minimum(_Extreme):
 
 
 @inlined
-def _reach(model: Model, steps: StepArrays, sign: float, i: Any, j: Any) -> tuple[float, float]:
+def _reach(model: Model, steps: StepArrays, sign: float, i: Index, j: Index) -> tuple[float, float]:
     """Return how far a step surely and possibly gets."""
     low, high = hull(model, steps, i, j)
     knot = sign * steps.knots[i, j + NEXT] - entry(steps.error, i, j + NEXT)

@@ -1,14 +1,16 @@
 """The integral of a path, or of a function of it, over time."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, final
+from collections.abc import Iterable, Iterator
+from typing import final
 
 import attrs
 import numpy as np
 
-from stochproc.functionals.base import Functional
-from stochproc.functionals.block import Block, UnitBlock, ragged, unit_block
+from stochproc.approximation.functions import UserFunction
+from stochproc.approximation.signatures import Formula
+from stochproc.functionals.base import EVERY_ABILITY, Functional
+from stochproc.functionals.block import Block, is_abreast, kernel_arrays
 from stochproc.functionals.integral_kernels import (
     N_PASSED,
     RECORDS,
@@ -18,11 +20,12 @@ from stochproc.functionals.integral_kernels import (
     list_steps,
 )
 from stochproc.functionals.integrand import Integrand
-from stochproc.functionals.points import checked_times
-from stochproc.functionals.run import Run, UnitRun, check_times, unit_run
+from stochproc.functionals.points import optional_times
+from stochproc.functionals.run import Run, check_finite, check_times
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.intervals import Bounds
-from stochproc.support.arrays import Floats, Indices
+from stochproc.steppers.inputs import Numbers, in_rows
+from stochproc.support.arrays import Floats, Indices, ragged
 from stochproc.support.checks import shown
 from stochproc.transforms.kernels import LINE, SQUARE, new_memo
 
@@ -32,12 +35,12 @@ _STEPS_AT_ONCE = 2**14
 _LONGEST_PIECE = 2.0**-8
 
 
-def _integrand_of(f: Any) -> Integrand | None:
+def _integrand_of(f: object) -> Integrand | None:
     if f is None or isinstance(f, Integrand):
         return f
     if not callable(f):
         raise TypeError(f"f is {shown(f)}; pass a function of the state, or dates as times=.")
-    return Integrand.of(f, "The integrand")
+    return Integrand(f, UserFunction.of_state(f, "The integrand"))
 
 
 @final
@@ -66,14 +69,12 @@ class Integral(Functional):
     array([0.1, 0.5])
     """
 
-    f: Callable[..., Any] | None = None
-    times: Floats | None = attrs.field(
-        default=None,
-        converter=attrs.converters.optional(checked_times),
-        eq=lambda times: None if times is None else tuple(times),
-    )
+    f: Formula | None = None
+    times: Floats | None = optional_times()
     _integrand: Integrand | None = attrs.field(init=False, eq=False)
     _dates: Floats = attrs.field(init=False, eq=False)
+
+    supports = EVERY_ABILITY
 
     @_integrand.default
     def _wrapped(self) -> Integrand | None:
@@ -89,27 +90,27 @@ class Integral(Functional):
         return f"Integral({', '.join(given)})"
 
     def start(self, run: Run) -> Floats:
-        check_times("times", self._dates, run.t0, run.t_end)
+        check_times("times", self._dates, run.inputs.t0, run.inputs.t_end)
         return np.zeros((run.n_paths, RECORDS + 3 * len(self._dates)))
 
     def update(self, state: Floats, block: Block) -> Floats:
-        block = unit_block(block)
-        leg, model = block.leg, block.leg.chart.model
+        course, model = block.course, block.course.chart.model
         if self._integrand is not None:
             for rows, times, x in _steps_of(block):
-                self._add(state, rows, times, x, leg.start, block.run)
-        elif block.is_abreast and model.shape in (SQUARE, LINE) and self.times is None:
+                self._add(state, rows, times, x, course.start, block.whole, block.rows)
+        elif is_abreast(block) and model.shape in (SQUARE, LINE) and self.times is None:
             totals = state[:, :3].T.copy()
-            integrate_abreast(model, new_memo(), block.arrays(as_written=True), *totals)
+            integrate_abreast(model, new_memo(), kernel_arrays(block, as_written=True), *totals)
             state[:, :3] = totals.T
         else:
-            integrate_in_turn(model, new_memo(), block.arrays(), self._after(leg.start), state)
+            integrate_in_turn(
+                model, new_memo(), kernel_arrays(block), self._after(course.start), state
+            )
         return state
 
     def finish(self, state: Floats, run: Run) -> Enclosure:
-        run = unit_run(run)
         if self.f is None:
-            run.check_finite(state)
+            check_finite(run, state)
         if math.isinf(run.t_end) and len(rows := np.flatnonzero(run.side == 0)):
             self._add_rest(state, rows, run)
         totals = state[:, :3]
@@ -127,38 +128,58 @@ class Integral(Functional):
         return np.concatenate([self._dates - origin, [math.inf]])
 
     def _add(
-        self, state: Floats, rows: Indices, times: Floats, x: Floats, origin: float, run: Run
+        self,
+        state: Floats,
+        rows: Indices,
+        times: Floats,
+        x: Floats,
+        origin: float,
+        run: Run,
+        paths: Indices,
     ) -> None:
-        """Add steps, given their paths, their two times from `origin`, and their three states."""
-        dates, parts = self._after(origin), [(rows, times, x)]
-        if self._integrand is not None and self._integrand.reads_time:
-            end = self._dates[-1] if math.isinf(run.t_end) and len(self._dates) else run.t_end
-            parts = _pieces(rows, times, x, _LONGEST_PIECE * (end - run.t0))  # type: ignore[assignment]
+        """Add steps, given their rows of the state, their two times from `origin`, and their three
+        states. `paths` says where each row of the state is in the run."""
+        dates, inputs = self._after(origin), run.inputs
+        parts: Iterable[tuple[Indices, Floats, Floats]] = [(rows, times, x)]
+        if self._integrand is not None and self._integrand.wrapped.reads_time:
+            end = self._dates[-1] if math.isinf(run.t_end) and len(self._dates) else inputs.t_end
+            parts = _pieces(rows, times, x, _LONGEST_PIECE * in_rows(end - inputs.t0, paths[rows]))
         for rows, times, x in parts:
             opening, closing = origin + times
-            f = self._heights(x, Bounds(opening / 2 + closing / 2, opening, closing), rows)
+            t = Bounds(opening / 2 + closing / 2, opening, closing)
+            f = self._heights(x, t, inputs.index[paths[rows]])
             heights = tuple(np.require(a, float, ("C", "W")) for a in (f.value, f.lower, f.upper))
             add_listed(rows, times, heights, dates, state)
 
-    def _heights(self, x: Floats, t: Bounds, rows: Indices) -> Bounds:
-        return Bounds(*x) if self._integrand is None else self._integrand(Bounds(*x), t, rows)
+    def _heights(self, x: Floats, t: Bounds, paths: Indices) -> Bounds:
+        return Bounds(*x) if self._integrand is None else self._integrand(Bounds(*x), t, paths)
 
-    def _add_rest(self, state: Floats, rows: Indices, run: UnitRun) -> None:
+    def _add_rest(self, state: Floats, rows: Indices, run: Run) -> None:
         """Add the endless stay of paths that are absorbed, and so meet no level."""
         x, since = run.final[:, rows], run.last_times[rows]
         if self.times is not None:
             times = np.array([since, np.full(len(rows), self._dates[-1])])
             if (is_due := since < self._dates[-1]).any():
-                self._add(state, rows[is_due], times[:, is_due].copy(), x[:, is_due], 0.0, run)
+                self._add(
+                    state,
+                    rows[is_due],
+                    times[:, is_due].copy(),
+                    x[:, is_due],
+                    0.0,
+                    run,
+                    np.arange(run.n_paths),
+                )
             return
-        f = self._heights(x, Bounds(since, since, np.full(len(rows), math.inf)), rows)
+        f = self._heights(
+            x, Bounds(since, since, np.full(len(rows), math.inf)), run.inputs.index[rows]
+        )
         signs = np.sign(f.lower)
         if self._integrand is not None and (is_unknown := signs != np.sign(f.upper)).any():
             k = is_unknown.argmax()
             raise self._integrand.fault(
                 f"has no known integral over the endless stay at x = {x[0, k]:g} from "
                 f"t = {since[k]:g} on; pass a finite t_end, or put a level on that end.",
-                rows[k],
+                run.inputs.index[rows[k]],
             )
         state[rows, :3] += np.where(signs == 0, 0.0, np.copysign(math.inf, signs))[:, None]
 
@@ -170,27 +191,32 @@ def _groups(counts: Indices) -> list[Indices]:
     return np.split(chosen, cuts) if len(chosen) else []
 
 
-def _steps_of(block: UnitBlock) -> Iterator[tuple[Indices, Floats, Floats]]:
+def _steps_of(block: Block) -> Iterator[tuple[Indices, Floats, Floats]]:
     """Yield some steps at a time: their rows, their two times, and their three states."""
-    steps, period = block.arrays(), block.leg.period
-    for rows in _groups(block.count):
-        each = np.repeat(rows, block.count[rows])
+    steps, period, inputs = kernel_arrays(block), block.course.period, block.whole.inputs
+    for rows in _groups(block.n_steps):
+        each = np.repeat(rows, block.n_steps[rows])
         times, x = np.empty((2, len(each))), np.empty((3, len(each)))
         list_steps(period.chart.model, new_memo(), steps, rows, times, x)
-        block.run.check_finite(x)
+        check_finite(block.whole, x)
         # The function need have no value beyond a level. One that moves is NaN, and is ignored.
         np.fmin(np.fmax(x, period.lower, out=x), period.upper, out=x)
+        for cut, level in (np.maximum, inputs.lower), (np.minimum, inputs.upper):
+            if isinstance(level, np.ndarray):
+                cut(x, level[block.rows[each]], out=x)
         np.minimum(x[0], x[1], out=x[1])
         np.maximum(x[0], x[2], out=x[2])
         yield each, times, x
 
 
 def _pieces(
-    rows: Indices, times: Floats, x: Floats, longest: float
+    rows: Indices, times: Floats, x: Floats, longest: Numbers
 ) -> Iterator[tuple[Indices, Floats, Floats]]:
     """Yield steps again, with each that is longer than `longest` cut into equal pieces."""
     durations = times[1] - times[0]
-    counts = np.clip(np.ceil(durations / (longest or math.inf)), 1, 1 / _LONGEST_PIECE).astype(int)
+    counts = np.clip(
+        np.ceil(durations / np.where(longest, longest, math.inf)), 1, 1 / _LONGEST_PIECE
+    ).astype(int)
     for chosen in _groups(counts):
         k, rank = ragged(np.zeros_like(chosen), counts[chosen])
         k = chosen[k]

@@ -1,15 +1,13 @@
 """Adding up areas. Each path's steps are added in order, so the cut into blocks changes no bit.
 
 A path's row holds its three totals, the number of dates that it has passed, and then the three
-totals at each date. Dates are sorted, measured from the start of the leg, and end with infinity.
+totals at each date. Dates are sorted, measured from the start of the course, and end with infinity.
 """
-
-from typing import Any
 
 import numpy as np
 
-from stochproc.compiled.jit import NEXT, entry, has_entries, indices, inlined, kernel
-from stochproc.steppers.step_kernels import StepArrays, band_hold, band_side, flow_end, hull
+from stochproc.compiled.jit import NEXT, Index, entry, has_entries, indices, inlined, kernel
+from stochproc.steppers.step_kernels import StepArrays, end_side, end_step_value, flow_end, hull
 from stochproc.support.arrays import Floats, Indices
 from stochproc.transforms.kernels import LINE, SQUARE, TABLE, Model, StateReader, read_state
 
@@ -34,7 +32,9 @@ def integrate_in_turn(
 
 
 @inlined
-def _add_path(reader: StateReader, steps: StepArrays, i: Any, dates: Floats, state: Floats) -> None:
+def _add_path(
+    reader: StateReader, steps: StepArrays, i: Index, dates: Floats, state: Floats
+) -> None:
     totals, date = (state[i, 0], state[i, 1], state[i, 2]), dates[np.uintp(state[i, N_PASSED])]
     x = read_state(reader, steps.knots[i, 0])
     for j in indices(steps.n_steps[i]):
@@ -55,7 +55,7 @@ def _added(totals: _Triple, heights: _Triple, duration: float) -> _Triple:
 
 
 @inlined
-def _record(state: Floats, i: Any, totals: _Triple, heights: _Triple, elapsed: float) -> None:
+def _record(state: Floats, i: Index, totals: _Triple, heights: _Triple, elapsed: float) -> None:
     """Note the totals at the path's next date, which is `elapsed` into a step."""
     k = RECORDS + 3 * np.intp(state[i, N_PASSED])
     so_far = _added(totals, heights, elapsed) if elapsed > 0 else totals
@@ -75,7 +75,7 @@ def integrate_abreast(
 
 
 @inlined
-def _add_row(reader: StateReader, steps: StepArrays, j: Any, totals: Any) -> None:
+def _add_row(reader: StateReader, steps: StepArrays, j: Index, totals: tuple[Floats, ...]) -> None:
     value, lower, upper = totals
     for i in indices(len(value)):
         heights = _step_heights(reader, steps, i, j, read_state(reader, steps.knots[i, j]))[0]
@@ -103,7 +103,9 @@ def list_steps(
 
 
 @kernel
-def add_listed(rows: Indices, times: Floats, heights: Any, dates: Floats, state: Floats) -> None:
+def add_listed(
+    rows: Indices, times: Floats, heights: tuple[Floats, ...], dates: Floats, state: Floats
+) -> None:
     """Add listed steps, each to the path in `rows`."""
     for k in indices(len(rows)):
         i, opening, closing = np.uintp(rows[k]), times[0, k], times[1, k]
@@ -120,13 +122,13 @@ def add_listed(rows: Indices, times: Floats, heights: Any, dates: Floats, state:
 
 @inlined
 def _step_heights(
-    reader: StateReader, steps: StepArrays, i: Any, j: Any, opening: float
+    reader: StateReader, steps: StepArrays, i: Index, j: Index, opening: float
 ) -> tuple[_Triple, float]:
     """Return a step's estimated mean state, its least and its greatest, and its closing state."""
     model, closing = reader[0], read_state(reader, steps.knots[i, j + NEXT])
     # Before it exits, Brownian motion averages a sixth of the way out.
-    if band_side(steps, i, j):
-        mean = read_state(reader, band_hold(model, steps, i, j))
+    if end_side(steps, i, j):
+        mean = read_state(reader, end_step_value(model, steps, i, j))
     elif has_entries(steps.flowed):
         flowed = read_state(reader, flow_end(steps, i, j))
         mean = (opening + flowed) / 2 + (closing - flowed) * (1 / 6)

@@ -2,13 +2,13 @@
 
 import math
 import numbers
-from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import attrs
 import numpy as np
 
 from stochproc.approximation.functions import UserFunction
+from stochproc.approximation.signatures import Formula
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.intervals import Bounds
 from stochproc.results.operands import numpy_broadcasting
@@ -16,51 +16,33 @@ from stochproc.support.arrays import Indices, first_failure
 from stochproc.support.checks import shown
 
 
-class IntegrandError(ValueError):
-    """An integrand has no value, or no bound, on the path in `row`."""
-
-    row = 0
-
-    def on_path(self, index: int) -> ValueError:
-        """Return the error with the path's index in the run."""
-        return ValueError(f"On path {index}: {self}")
-
-
 @attrs.frozen(repr=False)
 class Integrand:
     """A function that is written like a drift, in code that takes enclosures."""
 
-    name: str
-    given: Callable[..., Any]
-    function: Callable[[Any, Any], Any]
-    reads_time: bool
-
-    @classmethod
-    def of(cls, given: Callable[..., Any], name: str) -> "Integrand":
-        """Wrap a function. Messages call it `name`."""
-        wrapped = UserFunction.of_state(given, name)
-        return cls(name, given, wrapped.function, wrapped.reads_time)
+    given: Formula
+    wrapped: UserFunction
 
     def __repr__(self) -> str:
         return shown(self.given)
 
-    def __call__(self, x: Bounds, t: Bounds, rows: Indices) -> Bounds:
-        """Bound the function on some brackets, each of which is of the path in `rows`."""
+    def __call__(self, x: Bounds, t: Bounds, paths: Indices) -> Bounds:
+        """Bound the function on some brackets. Messages say which of `paths` each is of."""
         try:
             return self._try(x, t, slice(None))
         except Exception as error:
-            self._blame(error, x, t, rows)
+            self._raise_for_path(error, x, t, paths)
 
-    def fault(self, words: str, row: int) -> IntegrandError:
-        """Return an error that starts with the function's name."""
-        error = IntegrandError(f"{self.name} {words}")
-        error.row = int(row)
-        return error
+    def fault(self, words: str, path: int) -> ValueError:
+        """Return an error that names the path and the function."""
+        return ValueError(f"On path {path}: {self.wrapped.name} {words}")
 
     def _try(self, x: Bounds, t: Bounds, part: slice) -> Bounds:
         states = _enclosure(x, part)
         with numpy_broadcasting(), np.errstate(all="ignore"):
-            result = self.function(states, _enclosure(t, part) if self.reads_time else None)
+            result = self.wrapped.function(
+                states, _enclosure(t, part) if self.wrapped.reads_time else None
+            )
         if isinstance(result, Enclosure) and result.shape == states.shape:
             if not np.isfinite(result.value).all():
                 raise OverflowError("Its value is infinite.")
@@ -71,17 +53,17 @@ class Integrand:
         got = f"the shape {result.shape}" if isinstance(result, Enclosure) else shown(result)
         raise TypeError(f"It returned {got}, which is no bracket for each state.")
 
-    def _blame(self, error: Exception, x: Bounds, t: Bounds, rows: Indices) -> NoReturn:
+    def _raise_for_path(self, error: Exception, x: Bounds, t: Bounds, paths: Indices) -> NoReturn:
         """Raise for the first bracket on which the function fails."""
-        first, alone = first_failure(lambda part: self._try(x, t, part), len(rows))
+        first, alone = first_failure(lambda part: self._try(x, t, part), len(paths))
         error = error if alone is None else alone
         place = f"x in [{x.lower[first]:.12g}, {x.upper[first]:.12g}]"
-        if self.reads_time:
+        if self.wrapped.reads_time:
             place += f" and t in [{t.lower[first]:.12g}, {t.upper[first]:.12g}]"
         raise self.fault(
             f"fails for {place}. It is given enclosures, so write it with NumPy's arithmetic and "
             f"functions, for every state within the tolerance of a path. The failure: {error!r}",
-            rows[first],
+            paths[first],
         ) from error
 
 

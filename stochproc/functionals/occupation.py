@@ -6,22 +6,22 @@ from typing import Any, final
 import attrs
 import numpy as np
 
-from stochproc.compiled.jit import NEXT, indices, inlined, kernel
-from stochproc.functionals.base import Functional
-from stochproc.functionals.block import Block, unit_block
-from stochproc.functionals.run import Run, unit_run
+from stochproc.compiled.jit import NEXT, Index, indices, inlined, kernel
+from stochproc.functionals.base import EVERY_ABILITY, Functional
+from stochproc.functionals.block import Block, kernel_arrays
+from stochproc.functionals.run import Run
 from stochproc.results.enclosure import Enclosure
-from stochproc.steppers.band_kernels import share_below
-from stochproc.steppers.leg import Leg
+from stochproc.steppers.course import Course
+from stochproc.steppers.end_zone import share_below
 from stochproc.steppers.step_kernels import (
     StepArrays,
-    band_side,
-    band_step,
+    end_side,
+    end_step,
     flow_end,
     hull,
     own_radius,
 )
-from stochproc.support.arrays import Floats
+from stochproc.support.arrays import Floats, some
 from stochproc.support.checks import real
 from stochproc.transforms.kernels import Model, clip
 
@@ -41,6 +41,8 @@ class OccupationTime(Functional):
     lower: float = _edge_field("lower", -math.inf)
     upper: float = _edge_field("upper", math.inf)
 
+    supports = EVERY_ABILITY
+
     def __attrs_post_init__(self) -> None:
         if self.lower > self.upper:
             raise ValueError(
@@ -48,32 +50,34 @@ class OccupationTime(Functional):
             )
 
     def start(self, run: Run) -> Floats:
-        # A leg and the edges in its coordinates ride along, as mapping them is slow for a table.
+        # A course and the edges in its coordinates ride along, as mapping them is slow for a table.
         state = np.zeros((run.n_paths, 6))
         state[:, 3] = -1
         return state
 
     def update(self, state: Floats, block: Block) -> Floats:
-        block = unit_block(block)
-        leg = block.leg
-        if state[0, 3] != leg.index:
-            state[:, 3:] = leg.index, _unit_edge(leg, self.lower), _unit_edge(leg, self.upper)
-        _occupy(leg.chart.model, block.arrays(), state[0, 4], state[0, 5], state)
+        course = block.course
+        if some(state[:, 3] != course.index):
+            state[:, 3:] = (
+                course.index,
+                _unit_edge(course, self.lower),
+                _unit_edge(course, self.upper),
+            )
+        _occupy(course.chart.model, kernel_arrays(block), state[0, 4], state[0, 5], state)
         return state
 
     def finish(self, state: Floats, run: Run) -> Enclosure:
-        run = unit_run(run)
-        value, lower, upper = np.minimum(state[:, :3].T, run.last_times - run.t0)
+        value, lower, upper = np.minimum(state[:, :3].T, run.last_times - run.inputs.t0)
         if math.isinf(run.t_end):  # A path that is absorbed, and meets no level, stays for ever.
             stays = (run.side == 0) & (self.lower <= run.final[0]) & (run.final[0] <= self.upper)
             lower[stays] = upper[stays] = math.inf
         return Enclosure(value=np.clip(value, lower, upper), lower=lower, upper=upper)
 
 
-def _unit_edge(leg: Leg, x: float) -> float:
-    chart = leg.chart
-    if x < leg.period.lower or x > leg.period.upper:  # The table may not go that far.
-        return -math.inf if x < leg.period.lower else math.inf
+def _unit_edge(course: Course, x: float) -> float:
+    chart = course.chart
+    if x < course.period.lower or x > course.period.upper:  # The table may not go that far.
+        return -math.inf if x < course.period.lower else math.inf
     if not chart.ends[0].x <= x <= chart.ends[1].x:
         return -math.inf if x < chart.ends[0].x else math.inf
     z = chart.mark(x)
@@ -105,17 +109,17 @@ def _occupy(model: Model, steps: StepArrays, bottom: float, top: float, totals: 
 
 
 @inlined
-def _share_under(model: Model, steps: StepArrays, i: Any, j: Any, level: float) -> float:
+def _share_under(model: Model, steps: StepArrays, i: Index, j: Index, level: float) -> float:
     """Return the share of a step's expected time below a level, from its Green's function."""
     if level <= model.lowest or level >= model.highest:
         return 0.0 if level <= model.lowest else 1.0
-    if band_side(steps, i, j):
-        end, dimension, start, top = band_step(model, steps, i, j)
+    if end_side(steps, i, j):
+        end, dimension, start, top = end_step(model, steps, i, j)
         if dimension > 0:
             nearer = share_below(dimension, start, top, abs(level - end))
         else:
             nearer = 1.0 if abs(level - end) > start else 0.0
-        return nearer if band_side(steps, i, j) < 0 else 1 - nearer
+        return nearer if end_side(steps, i, j) < 0 else 1 - nearer
     # For Brownian motion in a box, Green's function is a triangle.
     centre = (steps.knots[i, j] + flow_end(steps, i, j)) / 2
     half_width = own_radius(steps, i, j)

@@ -5,22 +5,25 @@ from typing import Any, final
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochproc.compiled.jit import NEXT, indices, kernel
-from stochproc.functionals.base import Functional, Needs
-from stochproc.functionals.block import Block, UnitBlock, ragged, unit_block
-from stochproc.functionals.reading import read
-from stochproc.functionals.run import Run, check_times, unit_run
-from stochproc.paths.store import fill_rests
+from stochproc.functionals.base import EVERY_ABILITY, Functional, Needs
+from stochproc.functionals.block import Block, at_last_knot, kernel_arrays
+from stochproc.functionals.reading import Spans, read
+from stochproc.functionals.run import Run, check_finite, check_times, fill_rests, finals
 from stochproc.results.enclosure import Enclosure
+from stochproc.steppers.inputs import Numbers, greatest
 from stochproc.steppers.step_kernels import StepArrays, first_after, on_stops
-from stochproc.support.arrays import Floats, frozen, some
+from stochproc.support.arrays import Floats, frozen, ragged, some
 from stochproc.support.checks import reals
 from stochproc.transforms.kernels import Model, write_states
 
 
 class Outcome(Functional):
     """Something that the run knows of how each path ended, so that no step needs reading."""
+
+    supports = EVERY_ABILITY
 
     def exact_needs(self, t0: float, t_end: float) -> Needs:
         return Needs()
@@ -47,7 +50,7 @@ class Terminal(Outcome):
     """
 
     def finish(self, state: Floats, run: Run) -> Enclosure:
-        value, lower, upper = unit_run(run).finals
+        value, lower, upper = finals(run)
         return Enclosure(value=value, lower=lower, upper=upper)
 
 
@@ -69,7 +72,7 @@ class PassageTime(Outcome):
         return Enclosure(value=times, lower=times, upper=times)
 
 
-def checked_times(times: Any) -> Floats:
+def checked_times(times: ArrayLike) -> Floats:
     """Return a read-only copy of the argument `times`, as one axis."""
     array = np.atleast_1d(reals("times", times)).copy()
     if array.ndim != 1 or not array.size:
@@ -77,12 +80,25 @@ def checked_times(times: Any) -> Floats:
     return frozen(array)
 
 
-def horizon_of(times: Floats, t0: float) -> float:
+def optional_times() -> Any:
+    """Declare an attrs field that holds such times, or None."""
+    return attrs.field(
+        default=None,
+        converter=attrs.converters.optional(checked_times),
+        eq=lambda times: None if times is None else tuple(times),
+    )
+
+
+def horizon_of(times: Floats, t0: Numbers) -> float:
     """Return the `t_end` of a run that is wanted only at some dates."""
-    if times.min() < t0:
-        raise ValueError(f"times holds {times.min()}, before t0 = {t0}; pass times from t0 on.")
+    latest = greatest(t0)
+    if times.min() < latest:
+        name = f"t0[{np.argmax(t0)}]" if np.ndim(t0) else "t0"
+        raise ValueError(
+            f"times holds {times.min()}, before {name} = {latest}; pass times from t0 on."
+        )
     # With every date at t0, any horizon serves, and a short one costs least.
-    return float(times.max()) if times.max() > t0 else t0 + max(abs(t0), 1) * 1e-9
+    return float(times.max()) if times.max() > latest else latest + max(abs(latest), 1) * 1e-9
 
 
 @final
@@ -106,6 +122,8 @@ class ValuesAt(Functional):
     times: Floats = attrs.field(converter=checked_times)
     _sorted: Floats = attrs.field(init=False)
 
+    supports = EVERY_ABILITY
+
     @_sorted.default
     def _in_order(self) -> Floats:
         return np.sort(self.times)
@@ -115,29 +133,28 @@ class ValuesAt(Functional):
         return Needs(stops=self.times)
 
     def start(self, run: Run) -> Floats:
-        check_times("times", self.times, run.t0, run.t_end)
+        check_times("times", self.times, run.inputs.t0, run.inputs.t_end)
         return np.empty((run.n_paths, 1 if run.is_exact else 3, len(self.times)))
 
     def update(self, state: Floats, block: Block) -> Floats:
-        block = unit_block(block)
-        leg = block.leg
-        first, stop = self._sorted.searchsorted([leg.start, leg.stop], "right")
+        course = block.course
+        first, stop = self._sorted.searchsorted([course.start, course.stop], "right")
         dates = self._sorted[first:stop]
-        if len(dates) and block.run.is_exact:
-            steps = block.arrays(has_times=False)
-            _read_stops(leg.chart.model, steps, leg.course_times(dates), first, state)
+        if len(dates) and block.whole.is_exact:
+            steps = kernel_arrays(block, has_times=False)
+            _read_stops(course.chart.model, steps, course.unit_times(dates), first, state)
         elif len(dates):
             _read_between(block, dates, state[:, :, first:stop])
         return state
 
     def finish(self, state: Floats, run: Run) -> Enclosure:
-        run, states = unit_run(run), state.transpose(1, 0, 2)
+        states = state.transpose(1, 0, 2)
         fill_rests(run, self._sorted, states)
         if some(self._sorted != self.times):
             states = states[:, :, self._sorted.searchsorted(self.times)]
         value, *bounds = states
         if run.is_exact and math.isfinite(run.t_end):
-            run.check_finite(value)
+            check_finite(run, value)
         lower, upper = bounds or (value, value)
         return Enclosure(value=value, lower=lower, upper=upper)
 
@@ -146,16 +163,16 @@ class ValuesAt(Functional):
         return f"ValuesAt({np.array2string(self.times, separator=', ', **options)})"
 
 
-def _read_between(block: UnitBlock, dates: Floats, state: Floats) -> None:
+def _read_between(block: Block, dates: Floats, state: Floats) -> None:
     """A time that is also the block's last is read again by the next block, which owns it."""
-    run, leg, (steps, rows, first, _) = block.run, block.leg, block.spans
-    opening = dates.searchsorted(leg.user_times(steps.times[rows, first]))
-    counts = dates.searchsorted(leg.user_times(block.last("times")), "right") - opening
-    paths, ranks = ragged(opening, np.maximum(counts, 0))
-    if len(paths):
-        is_here, z = read(leg, run.stepper, block.spans, paths, dates[ranks])
-        paths = paths[is_here]
-        state[paths, :, ranks[is_here]] = np.column_stack(run.enclose(leg, *z, paths))
+    course, steps, n = block.course, block.steps, len(block.rows)
+    opening = dates.searchsorted(course.user_times(steps.times[:, 0]))
+    counts = dates.searchsorted(course.user_times(at_last_knot(steps, "times")), "right") - opening
+    rows, ranks = ragged(opening, np.maximum(counts, 0))
+    if len(rows):
+        spans = Spans(steps, block.rows, np.arange(n), np.zeros(n, np.intp), block.n_steps)
+        is_here, states = read(block.whole, course, spans, rows, dates[ranks])
+        state[rows[is_here], :, ranks[is_here]] = np.column_stack(states)
 
 
 @kernel

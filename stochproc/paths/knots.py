@@ -3,26 +3,26 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochproc.compiled.jit import kernel
-from stochproc.functionals.run import UnitRun
-from stochproc.paths.store import BY_KNOT, BY_STEP, Shelf
-from stochproc.steppers.leg import Leg
+from stochproc.functionals.run import Run, check_finite
+from stochproc.paths.store import BY_KNOT, BY_STEP, CourseKnots
+from stochproc.steppers.course import Course
 from stochproc.steppers.steps import Steps, in_full
-from stochproc.support.arrays import Indices
+from stochproc.support.arrays import Indices, Mask
 from stochproc.transforms.kernels import TABLE
 
 
 class KnotRecorder:
-    """Copies the blocks of one leg into a log, and at the end puts each path's pieces together."""
+    """Copies the blocks of one course into a log, and at the end joins each path's pieces."""
 
-    def __init__(self, run: UnitRun, leg: Leg, expected_steps: float) -> None:
-        self._run, self.leg, self._size = run, leg, 0
+    def __init__(self, run: Run, course: Course, expected_steps: float) -> None:
+        self._run, self.course, self._size = run, course, 0
         # Room that goes unused is never touched, so it costs no memory.
         self._capacity = int(run.n_paths * (1.5 * expected_steps + 8))
         self._log: dict[str, Any] = {}
         self._pieces: list[tuple[Indices, Indices]] = []
+        self._is_new = np.ones(run.n_paths, bool)
         self._noise_radius: float | None = None
 
     @property
@@ -31,34 +31,35 @@ class KnotRecorder:
         return self._size * sum(getattr(field, "itemsize", 0) for field in self._log.values())
 
     def add(self, rows: Indices, steps: Steps) -> None:
-        """Record a block of the paths in `rows`. The first block holds every path in the leg."""
-        is_first = not self._pieces
-        lengths = steps.count + is_first
+        """Record a block of the paths in `rows`."""
+        is_first, self._is_new[rows] = self._is_new[rows], False
+        lengths = np.asarray(steps.count) + is_first
         size = self._size + int(lengths.sum())
         if size > self._capacity:
             self._capacity = max(size, self._capacity * 3 // 2)
         self._noise_radius = steps.noise_radius
         for name in BY_KNOT + BY_STEP:
             field = getattr(steps, name)
+            if name in ("band", "kind") and not np.any(field):
+                field = 0  # Most runs have steps of one kind.
             if not isinstance(field, np.ndarray):
                 kept = self._log.setdefault(name, field)
                 if not isinstance(kept, np.ndarray) and kept == field:
                     continue
                 field = in_full(steps, name)
             log = self._room_for(name, field.dtype)
-            skipped = 0 if name in BY_STEP else 1 - is_first
-            _append(field, skipped, is_first and name in BY_STEP, lengths, log[self._size : size])
+            _append(field, name in BY_STEP, is_first, lengths, log[self._size : size])
         self._pieces.append((rows, lengths))
         self._size = size
 
-    def _room_for(self, name: str, dtype: np.dtype[Any]) -> NDArray[Any]:
+    def _room_for(self, name: str, dtype: np.dtype) -> np.ndarray:
         old = self._log.get(name, 0)
         if not isinstance(old, np.ndarray) or len(old) < self._capacity:
             self._log[name] = np.empty(self._capacity, dtype)
             self._log[name][: self._size] = old[: self._size] if np.ndim(old) else old
         return self._log[name]
 
-    def finish(self) -> Shelf:
+    def finish(self) -> CourseKnots:
         """Return the paths."""
         rows, lengths = (np.concatenate(part) for part in zip(*self._pieces, strict=True))
         order = np.argsort(rows, kind="stable")
@@ -71,16 +72,16 @@ class KnotRecorder:
             elif isinstance(log, np.ndarray):
                 is_snug = len(log) < 2 * self._size
                 fields[name] = log[: self._size] if is_snug else log[: self._size].copy()
-        paths = self._pieces[0][0]
+        paths = np.flatnonzero(~self._is_new)
         n_knots = np.bincount(rows, lengths).astype(np.intp)[paths]
         first, has_steps = np.cumsum(n_knots) - n_knots, n_knots > 1
         self._check_bounds(first)
-        shelf = Shelf(self.leg, paths, first, n_knots - 1, fields, self._noise_radius)
-        return shelf.only(has_steps, paths[has_steps])
+        knots = CourseKnots(self.course, paths, first, n_knots - 1, fields, self._noise_radius)
+        return knots.only(has_steps, paths[has_steps])
 
     def _check_bounds(self, first: Indices) -> None:
         """Refuse paths whose bounds are not finite, so that reading them later cannot fail."""
-        chart, knots, radius = self.leg.chart, self._log["knots"], self._log["radius"]
+        chart, knots, radius = self.course.chart, self._log["knots"], self._log["radius"]
         reach = np.max(radius)
         farthest = np.array([knots.min() - reach, knots.max() + reach])
         is_delicate = any(np.isinf(end.x) and np.isfinite(end.z) for end in chart.ends)
@@ -89,11 +90,15 @@ class KnotRecorder:
             radii = radius[1:].copy()
             radii[first[1:] - 1] = 0.0
             farthest = np.array([(knots[:-1] - radii).min(), (knots[:-1] + radii).max()])
-        self._run.check_finite(chart.states(np.clip(farthest, self.leg.lower, self.leg.upper)))
+        check_finite(
+            self._run, chart.states(np.clip(farthest, self.course.lower, self.course.upper))
+        )
 
 
 @kernel
-def _append(field: Any, skipped: int, has_gap: bool, lengths: Indices, log: Any) -> None:
+def _append(
+    field: np.ndarray, is_by_step: bool, is_first: Mask, lengths: Indices, log: np.ndarray
+) -> None:
     """Copy each row in turn. A gap stands for the step that no path has before its first knot."""
     # If rows lie side by side in memory, a few steps of each at a time keep their lines in cache.
     longest = field.shape[1]
@@ -101,6 +106,7 @@ def _append(field: Any, skipped: int, has_gap: bool, lengths: Indices, log: Any)
     for first in range(0, longest, tile):
         position = 0
         for i in range(len(lengths)):
+            has_gap, skipped = is_by_step and is_first[i], not (is_by_step or is_first[i])
             if has_gap:
                 log[position] = 0
             source, target = field[i, skipped + first :], log[position + has_gap + first :]
@@ -110,7 +116,7 @@ def _append(field: Any, skipped: int, has_gap: bool, lengths: Indices, log: Any)
 
 
 @kernel
-def _gather(log: Any, starts: Indices, lengths: Indices, out: Any) -> None:
+def _gather(log: np.ndarray, starts: Indices, lengths: Indices, out: np.ndarray) -> None:
     position = 0
     for piece in range(len(starts)):
         source, target = log[starts[piece] :], out[position : position + lengths[piece]]

@@ -2,20 +2,27 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn, final, overload
+from typing import TYPE_CHECKING, Any, NoReturn, final, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochproc.compiled.streams import Seed
-from stochproc.functionals.run import check_times
+from stochproc.functionals.base import Functional
+from stochproc.functionals.run import check_times, finals
 from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.paths.outlines import error_bounds, outline
 from stochproc.paths.store import Store
 from stochproc.results import plots
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.plots import frame
-from stochproc.support.arrays import Floats, frozen, quiet_underflow
+from stochproc.support.arrays import Floats, Indices, frozen, quiet_underflow
 from stochproc.support.checks import reals, shown
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+    from pandas import DataFrame
 
 
 @final
@@ -33,21 +40,21 @@ class Path:
     True
     """
 
-    def __init__(self, _store: Any = None, _noise: BrownianSkeleton | None = None) -> None:
+    def __init__(self, _store: Store | None = None, _noise: BrownianSkeleton | None = None) -> None:
         if not isinstance(_store, Store):
             raise TypeError("Path has no public constructor; get one from simulate or solve.")
         self._store, self._noise = _store, _noise
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[Store, BrownianSkeleton | None]]:
         return Path, (self._store, self._noise)
 
-    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+    def __array__(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
             "A Path is no array, since its knots are unevenly spaced. Draw it with path.plot(), or "
             "use path.times and path.values."
         )
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         if name == "to_numpy":  # matplotlib looks for this, and failing that plots `values`.
             self.__array__()
         raise AttributeError(f"'Path' object has no attribute {name!r}")
@@ -74,9 +81,9 @@ class Path:
     @functools.cached_property
     def noise(self) -> BrownianSkeleton | None:
         """The driving noise, or None if the stepper keeps none."""
-        if self._noise is not None or len(self._store.shelves) != 1:
+        if self._noise is not None or len(self._store.courses) != 1:
             return self._noise
-        steps = next(self._store.blocks())[1].steps
+        steps = next(self._store.blocks()).steps
         if steps.noise is None or steps.noise_radius is None:
             return None
         # Summed in radii, so that whole exits add up without rounding.
@@ -88,7 +95,7 @@ class Path:
         """The most by which the true path can ever differ from ``path(t)``."""
         return _error_bound([self._store])
 
-    def __call__(self, t: Any, *, interpolate: bool = False) -> Any:
+    def __call__(self, t: ArrayLike, *, interpolate: bool = False) -> Any:
         """Return the path at the times `t`.
 
         It passes through the knots and may jump there. With `interpolate` it is continuous and
@@ -96,16 +103,16 @@ class Path:
         """
         return _read([self._store], t, interpolate)[0, 0]
 
-    def bounds(self, t: Any) -> tuple[Any, Any]:
+    def bounds(self, t: ArrayLike) -> tuple[Any, Any]:
         """Return a lower and an upper bound on the true path at the times `t`."""
         _, lower, upper = _read([self._store], t, False)[:, 0]
         return lower, upper
 
-    def measure(self, functional: Any) -> Enclosure:
+    def measure(self, functional: Functional) -> Enclosure:
         """Apply a functional, as ``functional(path)`` does. The result has one row."""
         return self._store.measure(functional)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """Return a pandas DataFrame with a row for each knot.
 
         Its columns are ``time``, ``value``, and the bounds ``lower`` and ``upper``, which hold from
@@ -113,9 +120,15 @@ class Path:
         """
         return frame(_knot_columns(self._store))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        color: "ColorType | None" = None,
+        label: str | None = None,
+    ) -> "Axes":
         """Draw the path inside its band, and return the axes."""
-        return plots.draw_paths([outline(self._store)], ax)
+        return plots.draw_paths([outline(self._store)], ax, color, label)
 
     def __repr__(self) -> str:
         run = self._store.run
@@ -139,43 +152,43 @@ class Paths(Sequence[Path]):
     seed: Seed
     """Pass this as `rng` to repeat the run."""
 
-    def __init__(self, _stores: list[Store], _seed: Seed) -> None:
-        self._stores, self.seed = _stores, _seed
+    def __init__(self, _stores: list[Store], _seed: Seed, _places: Indices) -> None:
+        # A path's place is its number when the stores are put end to end.
+        self._stores, self.seed, self._places = _stores, _seed, _places
         self._firsts = np.cumsum([0] + [store.run.n_paths for store in _stores])
 
     def __len__(self) -> int:
-        return int(self._firsts[-1])
+        return len(self._places)
 
     @overload
     def __getitem__(self, index: int) -> Path: ...
     @overload
-    def __getitem__(self, index: slice) -> "Paths": ...
-    def __getitem__(self, index: int | slice) -> "Path | Paths":
-        if isinstance(index, slice):
-            return Paths(self._select(np.arange(len(self))[index]), self.seed)
-        if not isinstance(index, int | np.integer):
-            raise TypeError(f"The index is {shown(index)}; pass a whole number or a slice.")
-        if not -len(self) <= index < len(self):
-            raise IndexError(f"The index is {index}, but there are {len(self)} paths.")
-        return Path(self._select(np.array([index % len(self)]))[0])
-
-    def _select(self, numbers: Any) -> list[Store]:
-        """Return some paths. An empty store stands for none, since it knows the run."""
-        owners = self._firsts.searchsorted(numbers, side="right") - 1
-        groups = np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(owners)) + 1)
+    def __getitem__(self, index: slice | Sequence[int] | np.ndarray) -> "Paths": ...
+    def __getitem__(self, index: int | slice | Sequence[int] | np.ndarray) -> "Path | Paths":
+        if isinstance(index, int | np.integer):
+            if not -len(self) <= index < len(self):
+                raise IndexError(f"The index is {index}, but there are {len(self)} paths.")
+            owner = self._firsts.searchsorted(place := self._places[index], side="right") - 1
+            return Path(self._stores[owner].select(np.array([place - self._firsts[owner]])))
+        places = self._places[index if isinstance(index, slice) else _checked_index(index)]
+        owners = self._firsts.searchsorted(places, side="right") - 1
+        order = np.argsort(owners, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(owners[order])) + 1)
+        # An empty store stands for no paths, since it knows the run.
         firsts = [owners[group[0]] if len(group) else 0 for group in groups]
-        return [
-            self._stores[owner].select(numbers[group] - self._firsts[owner])
+        stores = [
+            self._stores[owner].select(places[group] - self._firsts[owner])
             for owner, group in zip(firsts, groups, strict=True)
         ]
+        return Paths(stores, self.seed, np.argsort(order))
 
-    def __call__(self, t: Any, *, interpolate: bool = False) -> Floats:
+    def __call__(self, t: ArrayLike, *, interpolate: bool = False) -> Floats:
         """Return every path at the times `t`, with shape ``(n_paths, *t.shape)``."""
-        return np.array(_read(self._stores, t, interpolate)[0])
+        return _read(self._stores, t, interpolate)[0][self._places]
 
-    def bounds(self, t: Any) -> tuple[Floats, Floats]:
+    def bounds(self, t: ArrayLike) -> tuple[Floats, Floats]:
         """Return the lower and the upper bounds at the times `t`, each shaped as ``paths(t)``."""
-        _, lower, upper = _read(self._stores, t, False)
+        _, lower, upper = _read(self._stores, t, False)[:, self._places]
         return lower, upper
 
     @property
@@ -183,16 +196,18 @@ class Paths(Sequence[Path]):
         """The greatest `Path.error_bound`."""
         return _error_bound(self._stores)
 
-    def measure(self, functional: Any) -> Enclosure:
+    def measure(self, functional: Functional) -> Enclosure:
         """Apply a functional, as ``functional(paths)`` does. The result has a row for each path."""
         if not len(self):
             raise ValueError("There are no paths; take a slice that holds at least one.")
         each = [store.measure(functional) for store in self._stores]
         names = ("value", "lower", "upper")
-        joined = {name: np.concatenate([getattr(e, name) for e in each]) for name in names}
+        joined = {
+            name: np.concatenate([getattr(e, name) for e in each])[self._places] for name in names
+        }
         return Enclosure(**joined, seed=self.seed)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """Return a pandas DataFrame with the column ``path``, then those of `Path.to_frame`."""
         each = [_knot_columns(store) for store in self._singles()]
         names = ("time", "value", "lower", "upper")
@@ -201,24 +216,46 @@ class Paths(Sequence[Path]):
         return frame({"path": numbers, **joined})
 
     def _singles(self) -> Iterator[Store]:
-        for store in self._stores:
-            yield from (store.select(np.array([i])) for i in range(store.run.n_paths))
+        owners = self._firsts.searchsorted(self._places, side="right") - 1
+        for owner, place in zip(owners, self._places, strict=True):
+            yield self._stores[owner].select(np.array([place - self._firsts[owner]]))
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each path inside its band, and return the axes."""
-        return plots.draw_paths([outline(store) for store in self._singles()], ax)
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        color: "ColorType | None" = None,
+        label: str | None = None,
+    ) -> "Axes":
+        """Draw each path inside its band, and return the axes. A `label` stands for them all."""
+        return plots.draw_paths([outline(store) for store in self._singles()], ax, color, label)
 
     def __repr__(self) -> str:
-        run, n_steps = self._stores[0].run, sum(store.n_steps for store in self._stores)
+        runs, n_steps = [s.run for s in self._stores], sum(store.n_steps for store in self._stores)
+        t0, t_end = min(run.t0 for run in runs), max(run.t_end for run in runs)
         return (
-            f"Paths({len(self):,} of {run.name} on [{run.t0:g}, {run.t_end:g}], "
+            f"Paths({len(self):,} of {runs[0].name} on [{t0:g}, {t_end:g}], "
             f"{n_steps:,} steps in all)"
         )
 
 
+def _checked_index(index: object) -> np.ndarray:
+    chosen = (
+        np.asarray(index)
+        if isinstance(index, list | range) or hasattr(index, "__array__")
+        else None
+    )
+    if chosen is None or chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "biu"):
+        raise TypeError(
+            f"The index is {shown(index)}; pass a whole number or a slice, or an array of whole "
+            "numbers or of booleans."
+        )
+    return chosen if chosen.size else chosen.astype(np.intp)
+
+
 def _knots(store: Store) -> tuple[Floats, Floats]:
     """Return the times and the values of one path's knots."""
-    run, blocks = store.run, [block for _, block in store.blocks()]
+    run, blocks = store.run, [block for block in store.blocks()]
     times = np.concatenate([[run.t0], *(block.times[0, 1:] for block in blocks)])
     values = np.concatenate([run.x0, *(block.values[0, 1:] for block in blocks)])
     values[-1] = run.final[0, 0]
@@ -226,24 +263,25 @@ def _knots(store: Store) -> tuple[Floats, Floats]:
 
 
 def _knot_columns(store: Store) -> dict[str, Floats]:
-    run, blocks = store.run, [block for _, block in store.blocks()]
-    lower = np.concatenate([*(block.lower[0] for block in blocks), run.finals[1]])
-    upper = np.concatenate([*(block.upper[0] for block in blocks), run.finals[2]])
+    run, blocks = store.run, [block for block in store.blocks()]
+    lower = np.concatenate([*(block.lower[0] for block in blocks), finals(run)[1]])
+    upper = np.concatenate([*(block.upper[0] for block in blocks), finals(run)[2]])
     return dict(
         zip(("time", "value", "lower", "upper"), (*_knots(store), lower, upper), strict=True)
     )
 
 
-def _read(stores: list[Store], t: Any, interpolate: bool) -> Floats:
+def _read(stores: list[Store], t: ArrayLike, interpolate: bool) -> Floats:
     """Return the paths and their two bounds, as ``(3, n_paths, *t.shape)``."""
-    run, times = stores[0].run, reals("t", t)
-    check_times("t", times, run.t0, run.t_end)
+    times = reals("t", t)
+    for store in stores:
+        check_times("t", times, store.run.inputs.t0, store.run.inputs.t_end)
     with quiet_underflow():
         states = np.concatenate([store.read(times.flatten(), interpolate) for store in stores], 1)
     return states.reshape(*states.shape[:2], *times.shape)
 
 
 def _error_bound(stores: list[Store]) -> float:
-    blocks = (block for store in stores for _, block in store.blocks())
+    blocks = (block for store in stores for block in store.blocks())
     with quiet_underflow():
         return max((float(error_bounds(block).max()) for block in blocks), default=0.0)

@@ -8,25 +8,23 @@ import contextlib
 import functools
 import math
 import operator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import attrs
 import numpy as np
 
-from stochproc.functionals.block import UnitBlock
-from stochproc.functionals.run import UnitRun
+from stochproc.functionals.applying import apply as apply_functionals
+from stochproc.functionals.run import Run
 from stochproc.results.estimate import Moments
 from stochproc.results.intervals import Bounds, apply
-from stochproc.running.discounting import Discount
-from stochproc.running.job import Consumer, Goal, Job
-from stochproc.running.loop import run_paths
-from stochproc.running.measuring import Measuring
-from stochproc.running.options import Request
+from stochproc.running.arguments import Options
+from stochproc.running.jobs import Job
+from stochproc.running.loop import run_batches
+from stochproc.running.measuring import read_functionals
 from stochproc.running.payoffs import Payoff
 from stochproc.running.progress import Bar, Monitor
-from stochproc.running.workers import path_cost, share_out
-from stochproc.steppers.batch import Batch
-from stochproc.support.arrays import Floats, Indices
+from stochproc.running.workers import Task, share_out
+from stochproc.steppers.inputs import PathInputs, select
 
 # The steps in a group: enough that Python's share is small, and few enough to share among workers.
 _LEAST_STEPS, _MOST_STEPS, _FEWEST_GROUPS = 2**15, 2**20, 16
@@ -37,43 +35,48 @@ _Tree = dict[tuple[int, int], Moments]
 """Merged groups, by the first of their paths and the number of paths that they have room for."""
 
 
-@attrs.frozen(eq=False)
-class Averaging(Goal):
-    """Gives the payoff's arguments for each batch, and then any weights, as a list of `Bounds`."""
+def read_columns(job: Job, inputs: PathInputs, monitor: Monitor) -> list[Bounds]:
+    """Run some paths. Return their discount factors, if any, and then the payoff's arguments."""
+    batches = run_batches(job, inputs, monitor, read_functionals)
+    columns = [[Bounds(x.value, x.lower, x.upper) for x in batch] for batch in batches]
+    return columns[0] if len(columns) == 1 else [_stacked(x) for x in zip(*columns, strict=True)]
 
-    payoff: Payoff
-    discount: Discount | None
-    of: Measuring
 
-    @property
-    def widest_batch(self) -> int:  # type: ignore[override]
-        return self.of.widest_batch
+def _stacked(pieces: tuple[Bounds, ...]) -> Bounds:
+    value = np.concatenate([x.value for x in pieces])
+    if all(x.is_exact for x in pieces):
+        return Bounds.exact(value)
+    lower, upper = [x.lower for x in pieces], [x.upper for x in pieces]
+    return Bounds(value, np.concatenate(lower), np.concatenate(upper))
 
-    def consumer(self, run: UnitRun, first_path: int, expected_steps: float) -> "Reading":
-        weighing = None if self.discount is None else self.discount.consumer(run, first_path)
-        return Reading(self.of.consumer(run, first_path, expected_steps), weighing)
 
-    def worth(self, columns: list[Bounds], first_path: int) -> Bounds:
-        """Return the discounted payoff of some paths."""
-        if self.discount is None:
-            return self.payoff(columns, first_path)
-        *inputs, weights = columns
-        paid = self.payoff(inputs, first_path)
-        if paid.value.ndim > 1:
-            weights = weights.each(lambda part: part[:, None])
-        with np.errstate(all="ignore"):
-            value = paid.value * weights.value
-            if not np.isfinite(value).all():
-                is_unknown = np.isinf(weights.value) & (paid.value != 0)
-                is_unknown |= np.isinf(paid.value) & (weights.value <= 0)
-                for row in np.argwhere(is_unknown)[:1, 0]:
-                    path = self.payoff.describe(inputs, row, first_path)
-                    raise ValueError(_unknown_worth(path, weights.value.flat[row]))
-                value[paid.value == 0] = 0
-            if paid.is_exact and weights.is_exact:
-                return Bounds.exact(value)
-            weights = attrs.evolve(weights, value=np.nan_to_num(weights.value, posinf=0))
-            return apply(np.multiply, paid, weights)
+def payoff_of(inputs: PathInputs, is_exact: bool) -> Payoff:
+    """Return the payoff of some paths."""
+    return Payoff(inputs.payoff, [type(f).__name__ for f in inputs.functionals], is_exact)
+
+
+def worth(inputs: PathInputs, columns: list[Bounds], is_exact: bool) -> Bounds:
+    """Return the discounted payoff of some paths, from what `read_columns` gave."""
+    payoff = payoff_of(inputs, is_exact)
+    if inputs.discount is None:
+        return payoff(columns, inputs.paths)
+    weights, *arguments = columns
+    paid = payoff(arguments, inputs.paths)
+    if paid.value.ndim > 1:
+        weights = weights.each(lambda part: part[:, None])
+    with np.errstate(all="ignore"):
+        value = paid.value * weights.value
+        if not np.isfinite(value).all():
+            is_unknown = np.isinf(weights.value) & (paid.value != 0)
+            is_unknown |= np.isinf(paid.value) & (weights.value <= 0)
+            for row in np.argwhere(is_unknown)[:1, 0]:
+                path = payoff.describe(arguments, row, inputs.paths)
+                raise ValueError(_unknown_worth(path, weights.value.flat[row]))
+            value[paid.value == 0] = 0
+        if paid.is_exact and weights.is_exact:
+            return Bounds.exact(value)
+        weights = attrs.evolve(weights, value=np.nan_to_num(weights.value, posinf=0))
+        return apply(np.multiply, paid, weights)
 
 
 def _unknown_worth(path: str, weight: float) -> str:
@@ -86,76 +89,62 @@ def _unknown_worth(path: str, weight: float) -> str:
     )
 
 
-@attrs.frozen
-class Reading(Consumer):
-    """Reads the functionals and the discount from the same blocks."""
-
-    measuring: Consumer
-    weighing: Any
-
-    def add(self, rows: Indices, block: UnitBlock, batch: Batch) -> None:
-        self.measuring.add(rows, block, batch)
-        if self.weighing is not None:
-            self.weighing.add(rows, block, batch)
-
-    def finish(self) -> list[Bounds]:
-        columns = [Bounds(x.value, x.lower, x.upper) for x in self.measuring.finish()]
-        return columns if self.weighing is None else [*columns, self.weighing.finish()]
-
-
-def joined(parts: list[list[Bounds]]) -> list[Bounds]:
-    """Put the rows of some batches together."""
-    return parts[0] if len(parts) == 1 else [_stacked(each) for each in zip(*parts, strict=True)]
-
-
-def _stacked(pieces: tuple[Bounds, ...]) -> Bounds:
-    value = np.concatenate([x.value for x in pieces])
-    if all(x.is_exact for x in pieces):
-        return Bounds.exact(value)
-    lower, upper = [x.lower for x in pieces], [x.upper for x in pieces]
-    return Bounds(value, np.concatenate(lower), np.concatenate(upper))
-
-
-def row_width(goal: Averaging, trial: UnitRun) -> int:
+def row_width(trial: Run) -> int:
     """Return how many numbers the payoff takes and gives, as far as a path with no steps tells."""
     width = 1
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        inputs = Reading(goal.of.consumer(trial, 0, 0.0), None).finish()
-        width = sum(x.value[0].size for x in inputs)
-        width += goal.payoff(inputs, 0).value[0].size
+        read = apply_functionals(trial.inputs.functionals, trial, ())
+        arguments = [Bounds(x.value, x.lower, x.upper) for x in read]
+        width = sum(x.value[0].size for x in arguments)
+        width += payoff_of(trial.inputs, trial.is_exact)(arguments, range(1)).value[0].size
     return width
 
 
-def average(job: Job, request: Request, width: int, bar: Bar | None = None) -> Moments:
-    """Return the moments of the discounted payoff over the paths of a request."""
-    cost, tree = path_cost(job), _Tree()
-    size = max(request.n_paths / _FEWEST_GROUPS, _LEAST_STEPS / cost)
-    size = min(size, _MOST_STEPS / cost, _MOST_NUMBERS / width)
-    size = 2 ** int(math.log2(max(size, 1)))
+def average(
+    jobs: Iterable[tuple[Job, PathInputs]],
+    n_paths: int,
+    options: Options,
+    width: int,
+    bar: Bar | None = None,
+) -> Moments:
+    """Return the moments of the discounted payoff over the paths of some jobs."""
+    trees: dict[int, _Tree] = {}
+    most_numbers = min(_MOST_NUMBERS, (options.max_bytes or math.inf) / 8)
+    if options.max_bytes is not None and width > options.max_bytes / 8:
+        raise ValueError(
+            f"The payoff takes and gives {8 * width:.3g} bytes for one path, over the limit "
+            f"max_bytes={options.max_bytes:.3g}. Pass fewer times or columns, or raise max_bytes."
+        )
 
-    def collect(first: int, branches: _Tree) -> None:
+    def grained() -> Iterator[tuple[Job, PathInputs]]:
+        for job, inputs in jobs:
+            size = max(inputs.n_paths / _FEWEST_GROUPS, _LEAST_STEPS / job.path_cost)
+            size = min(size, _MOST_STEPS / job.path_cost, most_numbers / width)
+            yield attrs.evolve(job, grain=2 ** int(math.log2(max(size, 1)))), inputs
+
+    def collect(task: Task, branches: _Tree) -> None:
         for place, moments in branches.items():
-            _graft(tree, *place, moments)
+            _graft(trees.setdefault(task.number, {}), *place, moments)
 
-    work = functools.partial(_reduce, request.first_path, size)
-    share_out(job, request, collect, work=work, grain=size, shared_bar=bar)
-    return functools.reduce(_merged, (tree[place] for place in sorted(tree)))
+    share_out(grained(), n_paths, options, _reduce, collect, bar)
+    in_order = (trees[k][place] for k in sorted(trees) for place in sorted(trees[k]))
+    return functools.reduce(_merged, in_order)
 
 
-def _reduce(
-    origin: int, size: int, job: Any, x0: Floats, first_path: int, n_paths: int, monitor: Monitor
-) -> _Tree:
-    """Run a task in groups of `size`, which are counted from the path `origin`."""
+def _reduce(task: Task, monitor: Monitor) -> _Tree:
+    """Run a task in groups of the job's grain."""
+    job, size, is_exact = task.job, task.job.grain, task.job.schedule.first.is_passage
     tree, stride = _Tree(), max(job.batch_size // size, 1) * size
-    for first in range(0, n_paths, stride):
-        n, path = min(stride, n_paths - first), first_path + first
-        columns = joined(run_paths(job, x0[first : first + n] if x0.ndim else x0, path, n, monitor))
-        for row in range(0, n, size):
-            rows = operator.itemgetter(slice(row, row + size))
-            worth = job.goal.worth([x.each(rows) for x in columns], path + row)
+    for first in range(0, task.inputs.n_paths, stride):
+        inputs = select(task.inputs, slice(first, first + stride))
+        columns = read_columns(job, inputs, monitor)
+        for row in range(0, inputs.n_paths, size):
+            rows = slice(row, row + size)
+            group = [x.each(operator.itemgetter(rows)) for x in columns]
+            paid = worth(select(inputs, rows), group, is_exact)
             with np.errstate(all="ignore"):
-                moments = Moments.of(worth.value, worth.lower, worth.upper)
-            _graft(tree, path + row - origin, size, moments)
+                moments = Moments.of(paid.value, paid.lower, paid.upper)
+            _graft(tree, task.first + first + row, size, moments)
     return tree
 
 

@@ -1,27 +1,25 @@
 """The mean of a payoff, over a given number of paths or to a given standard error."""
 
-import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 
+from stochproc.functionals.discount import DiscountFactor
 from stochproc.functionals.points import Terminal
-from stochproc.functionals.tally import Tally
+from stochproc.processes.per_path import number_or_column, warn_if_dated
 from stochproc.results.estimate import Estimate, Moments, Source
-from stochproc.running.averaging import Averaging, average, row_width
-from stochproc.running.discounting import Marked, discount_of
-from stochproc.running.itinerary import Itinerary
-from stochproc.running.job import Job, plan_job, start_run
-from stochproc.running.kit import Kit
-from stochproc.running.marks import marked_itinerary
-from stochproc.running.measuring import Measuring, listed, needs_of, widest_batch
-from stochproc.running.options import Request, check_request, check_span
-from stochproc.running.payoffs import Payoff
+from stochproc.running.arguments import MOST_PATHS, Given, Options, checked_inputs, checked_options
+from stochproc.running.averaging import average, payoff_of, row_width
+from stochproc.running.jobs import Groups, job_for
+from stochproc.running.measuring import listed, narrow_jobs, state_bytes, trial_run
+from stochproc.running.parts import Parts
+from stochproc.running.poisson_rates import with_poisson_rates
 from stochproc.running.progress import Bar
-from stochproc.running.workers import path_cost
-from stochproc.support.checks import real, whole
+from stochproc.steppers.inputs import PathInputs
+from stochproc.support.checks import real, shown, whole
 
 MAX_PATHS = 10**10
 
@@ -37,44 +35,57 @@ _PATIENCE = 2**30
 _UNSEEN = 10
 
 
-def estimate_payoff(kit: Kit, given: dict[str, Any]) -> Estimate:
+def estimate_payoff(parts: Parts, given: Given, **model: Any) -> Estimate:
     """Check the arguments of `expect`, and run it."""
     functionals, _ = listed("of", Terminal() if given["of"] is None else given["of"])
-    is_exact = not kit.stepper.has_tolerance
-    payoff = Payoff(given["payoff"], [type(f).__name__ for f in functionals], is_exact)
-    discount = discount_of(given["discount"], is_exact)
-    span, request = check_span(given), check_request(given)
-    target, max_paths = _check_target(given, request)
-    needs = needs_of(functionals, span) if is_exact else None
-    build = functools.partial(Itinerary, kit, span, request.x0, needs)
-    goal = Averaging(payoff, discount, Measuring(functionals))
-    if isinstance(discount, Marked):
-        itinerary = marked_itinerary(build, request, goal, span.t_end - span.t0)
-    else:
-        itinerary = build()
-    trial = start_run(itinerary, request.x0.ravel()[:1], 1)
-    widest = widest_batch([Tally(functional, trial) for functional in functionals])
-    goal = attrs.evolve(goal, of=Measuring(functionals, widest))
-    job, width = plan_job(itinerary, request, goal), row_width(goal, trial)
+    read: Given = {"functionals": functionals, "discount": _discount(given["discount"])}
+    inputs = checked_inputs(given, goes_round=True, payoff=given["payoff"], **read, **model)
+    options, is_exact = checked_options(given), not parts.stepper.has_tolerance
+    payoff, (target, max_paths) = payoff_of(inputs, is_exact), _check_target(given, inputs)
+    groups = Groups(parts, inputs, is_exact)
+    if is_exact:
+        inputs = with_poisson_rates(groups, inputs, options)
+    trial = trial_run(*(first := groups.group(0, inputs)))
+    width, n_bytes = row_width(trial), sum(state_bytes(trial))
+
+    def run(paths: range | None = None, bar: Bar | None = None) -> Moments:
+        chosen = inputs if paths is None else attrs.evolve(inputs, paths=paths)
+        return average(
+            narrow_jobs(groups(chosen), options, n_bytes), chosen.n_paths, options, width, bar
+        )
+
     if target is None:
-        moments = average(job, request, width)
+        moments = run()
     else:
-        moments = _pursue(job, request, width, target, max_paths)
+        cost = job_for(*first, options).path_cost
+        moments = _pursue(run, inputs, options, cost, target, max_paths)
     if np.isnan(moments.value.mean).any():
         raise ValueError(
             f"The payoff {payoff} is inf on some paths and -inf on others, so it has no mean; "
             "make it finite."
         )
-    indices = range(request.first_path, request.first_path + moments.n_paths)
-    return moments.estimate(Source(request.seed, indices))
+    indices = range(inputs.paths[0], inputs.paths[0] + moments.n_paths)
+    return moments.estimate(Source(options.seed, indices))
 
 
-def _check_target(given: dict[str, Any], request: Request) -> tuple[float | None, int]:
+def _discount(rate: object) -> DiscountFactor | None:
+    if rate is None or callable(rate):
+        return None if rate is None else DiscountFactor(rate)
+    warn_if_dated("discount", rate)
+    try:
+        return DiscountFactor(number_or_column("discount", rate))
+    except TypeError:
+        raise TypeError(
+            f"discount is {shown(rate)}; pass a rate: a number, or a function as for a drift."
+        ) from None
+
+
+def _check_target(given: Given, inputs: PathInputs) -> tuple[float | None, int]:
     max_paths = given["max_paths"]
-    max_paths = 2**62 if max_paths == math.inf else whole("max_paths", max_paths, at_least=2)
-    max_paths = min(max_paths, 2**62 - request.first_path)
+    max_paths = MOST_PATHS if max_paths == math.inf else whole("max_paths", max_paths, at_least=2)
+    max_paths = min(max_paths, MOST_PATHS - int(inputs.paths[0]))
     if given["stderr"] is None:
-        if given["n_paths"] is None and not request.x0.ndim:
+        if given["n_paths"] is None and not inputs.varying:
             raise ValueError(
                 "n_paths and stderr are both None; pass the number of paths as n_paths, or the "
                 "standard error that you want as stderr."
@@ -83,37 +94,44 @@ def _check_target(given: dict[str, Any], request: Request) -> tuple[float | None
     target = real("stderr", given["stderr"], above=0)
     if given["n_paths"] is not None:
         raise ValueError(
-            f"n_paths is {request.n_paths} and stderr is {target:g}; pass only one of them. To "
+            f"n_paths is {inputs.n_paths} and stderr is {target:g}; pass only one of them. To "
             "limit a run with stderr, pass max_paths."
         )
-    if request.x0.ndim:
+    if max_paths < inputs.n_rows:
         raise ValueError(
-            f"x0 has {len(request.x0)} entries, one for each path, so stderr cannot choose the "
-            "number of paths; pass one number as x0, or leave out stderr."
+            f"max_paths is {max_paths}, too few to go round the {inputs.n_rows} entries; raise it."
         )
-    return target, max_paths
+    return target, max_paths - max_paths % inputs.n_rows
 
 
-def _pursue(job: Job, request: Request, width: int, target: float, max_paths: int) -> Moments:
+def _pursue(
+    run: Callable[[range, Bar], Moments],
+    inputs: PathInputs,
+    options: Options,
+    cost: float,
+    target: float,
+    max_paths: int,
+) -> Moments:
     """Run rounds, each sized by the paths before it, until the standard error meets the target."""
-    n_paths, moments = min(_FIRST_ROUND, max_paths), None
-    patience = min(max(_PATIENCE / path_cost(job), _MOST_GROWTH * _FIRST_ROUND), max_paths)
-    bar = Bar(n_paths, request.progress)
+
+    def in_whole_rounds(n_paths: float) -> int:
+        return min(math.ceil(n_paths / inputs.n_rows) * inputs.n_rows, max_paths)
+
+    n_paths, origin, moments = in_whole_rounds(_FIRST_ROUND), int(inputs.paths[0]), None
+    patience = min(max(_PATIENCE / cost, _MOST_GROWTH * _FIRST_ROUND), max_paths)
+    bar = Bar(n_paths, options.progress)
     try:
         while True:
             n_done = moments.n_paths if moments else 0
-            more = attrs.evolve(
-                request, first_path=request.first_path + n_done, n_paths=n_paths - n_done
-            )
-            latest = average(job, more, width, bar)
+            latest = run(range(origin + n_done, origin + n_paths), bar)
             moments = moments.merged(latest) if moments else latest
-            bar.finish_round(more.n_paths)
+            bar.finish_round(n_paths - n_done)
             wanted = _paths_wanted(moments, target, patience, max_paths)
             note = f"stderr {np.max(moments.value.stderr):.2g}, target {target:.2g}"
             if wanted <= n_paths:
                 bar.retarget(n_paths, note)
                 return moments
-            wanted = math.ceil(min(_MARGIN * wanted, max_paths))
+            wanted = in_whole_rounds(min(_MARGIN * wanted, max_paths))
             bar.retarget(wanted, note)
             n_paths = min(wanted, _MOST_GROWTH * n_paths)
     finally:

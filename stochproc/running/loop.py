@@ -1,21 +1,28 @@
-"""The one loop that every run goes through: advance a batch, and hand each block to a consumer."""
+"""The one loop that every run goes through: advance a batch, and yield each block of its steps."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple, TypeVar
 
 import attrs
 import numpy as np
 
 from stochproc.compiled.streams import Words, open_streams
-from stochproc.functionals.block import UnitBlock
-from stochproc.functionals.run import UnitRun
-from stochproc.running.itinerary import is_reachable, place, sides_at_start
-from stochproc.running.job import Consumer, Job, start_run
+from stochproc.functionals.block import Block, at_last_knot
+from stochproc.functionals.run import ALL, Run
+from stochproc.running import endless
+from stochproc.running.jobs import Job
+from stochproc.running.levels import levels_at, place, sides_of
+from stochproc.running.own_courses import own_course, with_no_return
 from stochproc.running.progress import Monitor
-from stochproc.steppers.leg import Leg
-from stochproc.steppers.live import LiveBatch, Workspace
-from stochproc.steppers.vetting import first_memory, require, vetted
-from stochproc.support.arrays import Floats, Indices, quiet_underflow, some
+from stochproc.running.schedule import Schedule
+from stochproc.steppers.batch import Batch, Workspace, keep_rows
+from stochproc.steppers.course import Course, OwnCourse, is_over
+from stochproc.steppers.inputs import PathInputs, greatest, in_rows, least, select
+from stochproc.steppers.vetting import first_memory, next_steps, require
+from stochproc.support.arrays import Floats, Indices, Sides, quiet_underflow, some
+
+_Result = TypeVar("_Result")
 
 # A stepper that counts its own steps may return none for a while, but not for this many blocks.
 _MOST_IDLE = 1000
@@ -23,154 +30,237 @@ _MOST_IDLE = 1000
 _NEAR_LEVEL = 2.0**-20
 
 
-def run_paths(job: Job, x0: Floats, first_path: int, n_paths: int, monitor: Monitor) -> list[Any]:
-    """Run consecutive paths, a batch at a time, and return each batch's part of the result."""
-    parts = []
+class LastKnots(NamedTuple):
+    """Where some paths are in a course."""
+
+    time: Floats
+    z: Floats
+    error: Floats
+    stopped: Sides
+    """The side of the level that moves, for a path that has met one."""
+
+
+def run_batches(
+    job: Job, inputs: PathInputs, monitor: Monitor, read: Callable[[Run, Iterator[Block]], _Result]
+) -> list[_Result]:
+    """Run some paths a batch at a time, and return what `read` makes of each batch's blocks."""
+    results = []
     with Workspace.borrowed() as workspace, quiet_underflow():
-        for first in range(0, n_paths, job.batch_size):
-            size = min(job.batch_size, n_paths - first)
-            run = start_run(job.itinerary, x0[first : first + size] if x0.ndim else x0, size)
-            consumer = job.goal.consumer(run, first_path + first, job.leg_steps)
-            streams = open_streams(job.key, first_path + first, size)
-            _Trip(job, run, consumer, streams, workspace, monitor, np.zeros(size, np.intp)).go()
-            parts.append(consumer.finish())
-    return parts
+        for first in range(0, inputs.n_paths, job.batch_size):
+            run = start_run(job.schedule, select(inputs, slice(first, first + job.batch_size)))
+            streams, n_taken = (
+                open_streams(job.key, run.inputs.index),
+                np.zeros(run.n_paths, np.intp),
+            )
+            results.append(
+                read(run, _Loop(job, run, streams, n_taken, workspace, monitor).blocks())
+            )
+    return results
+
+
+def start_run(schedule: Schedule, inputs: PathInputs) -> Run:
+    """Describe paths that have not yet moved."""
+    first, n, x0 = schedule.first, inputs.n_paths, np.atleast_1d(inputs.x0)
+    side = np.zeros(len(x0), np.int8)
+    if schedule.has_level:
+        side = sides_of(x0, *levels_at(inputs, np.arange(n), inputs.t0))
+    numbers = np.empty((4 if first.is_passage else 6, n))
+    numbers[0] = place(first, np.broadcast_to(x0, side.shape), side)
+    numbers[1], numbers[2:] = inputs.t0, x0
+    return Run(
+        inputs=inputs,
+        x0=numbers[2],
+        t0=least(inputs.t0),
+        t_end=greatest(inputs.t_end),
+        is_exact=first.is_passage,
+        side=np.full(n, side),
+        last_times=numbers[1],
+        final=numbers[3:],
+        z0=numbers[0],
+        stepper=schedule.parts.stepper,
+        courses=[first],
+    )
 
 
 @attrs.define(eq=False)
-class _Trip:
-    """One batch on its way through the legs."""
+class _Loop:
+    """One batch on its way through the courses. It notes in `run` how each path ends."""
 
     job: Job
-    run: UnitRun
-    consumer: Consumer
+    run: Run
     streams: Words
+    n_taken: Indices
     workspace: Workspace
     monitor: Monitor
-    n_taken: Indices
     reported: float = 0.0
 
-    def go(self) -> None:
-        run = self.run
+    def blocks(self) -> Iterator[Block]:
+        run, schedule, inputs = self.run, self.job.schedule, self.run.inputs
         rows = (run.side == 0).nonzero()[0]
-        z = run.z0[rows]
-        for leg in self.job.itinerary if len(rows) else ():
-            if leg.index:
-                run.legs.append(leg)
-                x = run.final[0, rows]
-                run.side[rows] = side = sides_at_start(leg, x)
-                rows, z = rows[side == 0], place(leg, x, side)[side == 0]
-            if len(rows):
-                rows = self._run_leg(leg, rows, z)
-            if len(rows) and (ends := self.job.itinerary.last_resting_places(leg)):
-                rows = rows[~np.isin(run.final[0, rows], ends)]
+        for course in schedule if len(rows) else ():
+            if course.index:
+                run.courses.append(course)
+            has_own_t0 = "t0" in inputs.varying
+            entrants = rows[in_rows(inputs.t0, rows) < course.stop] if has_own_t0 else rows
+            yield from self._through(course, entrants)
+            if course.stop >= run.t_end:
+                break
+            rows = rows[(run.side[rows] == 0) & (in_rows(inputs.t_end, rows) > course.stop)]
+            if schedule.may_rest_after(course):
+                rows = rows[~np.isin(run.final[0, rows], endless.resting_places(course))]
             if not len(rows):
                 break
         self.monitor.advance(run.n_paths - self.reported)
 
-    def _run_leg(self, leg: Leg, entrants: Indices, z: Floats) -> Indices:
-        """Take paths through a leg, and return those that go on to the next."""
-        job, stepper, n = self.job, self.run.stepper, len(entrants)
-        _check_can_stop(leg)
-        is_whole, is_last = n == self.run.n_paths, leg.stop == self.run.t_end
-        batch = LiveBatch(
-            course=leg,
-            time=np.zeros(n),
+    def _through(self, course: Course, rows: Indices) -> Iterator[Block]:
+        """Take some paths through a course."""
+        rows, time, z = self._enter(course, rows)
+        if not len(rows):
+            return
+        endless.check_can_stop(course)
+        limits = own = None
+        if self.job.schedule.own:
+            limits = own_course(course, self.run.inputs)
+            limits = limits if len(rows) == self.run.n_paths else limits.select(rows)
+            own = with_no_return(course, limits, self.run.x0[rows])
+            z = np.minimum(np.maximum(z, own.lower), own.upper)
+        lasts = yield from self._advance(course, rows, own, time, z)
+        leave(self.run, course, rows, lasts, limits, own)
+
+    def _enter(self, course: Course, rows: Indices) -> tuple[Indices, Floats, Floats]:
+        """Stop the paths that a level jumps past as a course starts. Place the others in it."""
+        run, time = self.run, np.zeros(len(rows))
+        if "t0" in run.inputs.varying:
+            time = course.unit_times(np.maximum(run.last_times[rows], course.start))
+        if not (course.index or any(course.moves)):
+            return rows, time, run.z0[rows]
+        x, levels = (
+            run.final[0, rows],
+            course.period.levels(course.elapsed(time if some(time > 0) else time[:1])),
+        )
+        run.side[rows] = side = sides_of(x, *levels)
+        z = place(course, x, side) if course.index else run.z0[rows]
+        return rows[side == 0], time[side == 0], z[side == 0]
+
+    def _advance(
+        self, course: Course, rows: Indices, own: OwnCourse | None, time: Floats, z: Floats
+    ) -> Generator[Block, None, LastKnots]:
+        """Start the stepper on some paths, and call it until each is at its horizon or a level."""
+        job, run, stepper, n = self.job, self.run, self.run.stepper, len(rows)
+        rates = np.full(n, in_rows(run.inputs.poisson_rate, rows), float)
+        if course.period.clock is not None:
+            rates *= (course.stop - course.start) / course.horizon
+        has_rates, is_last = some(rates > 0), course.stop >= run.t_end
+        batch = Batch(
+            course=course,
+            own=own,
+            time=time,
             z=z,
             n_steps=job.block_length,
-            mark_rates=np.full(n, leg.mark_rate),
-            streams=self.streams if is_whole else self.streams.take(entrants, 1),
+            mark_rates=rates,
+            streams=self.streams if n == run.n_paths else self.streams.take(rows, 1),
             workspace=self.workspace,
+            all_inputs=run.inputs,
+            rows=rows,
         )
         batch.memory = first_memory(stepper, batch)
-        # The time, place and error of each entrant's last knot, and the moving level that it met.
-        lasts: list[Any] = [batch.time, z, np.zeros(n), np.zeros(n, np.int8)]
-        is_over, going = leg.is_over(batch.time, z), np.arange(n)
-        rows, run = entrants, self.run if is_whole else self.run.select(entrants)
+        lasts = LastKnots(time.copy(), z.copy(), np.zeros(n), np.zeros(n, np.int8))
+        has_ended, going = is_over(course if own is None else own, time, z), np.arange(n)
         n_taken, n_idle, before = self.n_taken[rows], 0, self.n_taken[rows[0]]
         while True:
-            if some(is_over):
+            if some(has_ended):
                 if not is_last:
-                    self.streams[:, rows], self.n_taken[rows] = batch.streams, n_taken
-                if not len(kept := (~is_over).nonzero()[0]):
-                    return finish_leg(self.run, leg, entrants, *lasts)
-                rows, going, n_taken, run = rows[kept], going[kept], n_taken[kept], run.select(kept)
-                batch.keep(kept)
-            self._report(leg, batch, n if not is_last else len(rows))
-            batch.n_steps = job.next_length(len(rows), n_taken[0] - before)
-            block = UnitBlock(
-                run, leg, *vetted(stepper, leg, batch.time, batch.z, stepper.advance(batch))
-            )
-            batch.time, batch.z, stopped = (
-                block.last("times"),
-                block.last("knots"),
-                block.steps.stopped,
-            )
-            is_over = leg.is_over(batch.time, batch.z)
-            if stopped is not None:
-                is_over |= stopped != 0
-            n_idle = 0 if block.count.any() or some(is_over) else n_idle + 1
+                    self.streams[:, batch.rows], self.n_taken[batch.rows] = batch.streams, n_taken
+                if not len(kept := (~has_ended).nonzero()[0]):
+                    return lasts
+                going, n_taken = going[kept], n_taken[kept]
+                keep_rows(batch, kept)
+            self._report(course, batch, batch.n_paths if is_last else n)
+            batch.n_steps = job.next_length(batch.n_paths, n_taken[0] - before)
+            steps, (batch.time, batch.z) = next_steps(stepper, batch)
+            limits = course if batch.own is None else batch.own
+            has_ended = is_over(limits, batch.time, batch.z)
+            if steps.stopped is not None:
+                has_ended |= steps.stopped != 0
+            if math.isinf(course.horizon):
+                steps, rests = endless.until_rest(course, limits.horizon, steps)
+                if rests is not None:
+                    has_ended, batch.time = has_ended | rests, at_last_knot(steps, "times")
+            block = Block(run, batch.rows, course, steps, batch.mark_rates if has_rates else None)
+            n_idle = 0 if some(block.n_steps > 0) or some(has_ended) else n_idle + 1
             require(stepper, n_idle < _MOST_IDLE, "a path that did not advance")
-            n_taken += block.count
-            if n_taken.max() > job.max_steps:
-                raise RuntimeError(
-                    f"A path of {run.name} took more than max_steps={job.max_steps:.3g} steps. "
-                    f"Raise max_steps, or {stepper.cost_advice(leg, z)}."
-                )
-            if math.isinf(leg.horizon) and some(rests := np.isinf(batch.time)):
-                # The endless step of a path that is absorbed would only spoil sums.
-                block = UnitBlock(run, leg, attrs.evolve(block.steps, count=block.count - rests))
-            self.consumer.add(rows, block, batch)
-            latest = block.last("times"), batch.z, block.last("error"), stopped
-            for k, values in enumerate(latest):
-                if values is not None and len(going) == n:
-                    lasts[k] = values.copy()
-                elif values is not None:
-                    lasts[k][going] = values
+            n_taken += block.n_steps
+            self._check_steps(course, n_taken, z)
+            yield block
+            chosen = ALL if len(going) == n else going
+            lasts.time[chosen], lasts.z[chosen] = batch.time, batch.z
+            if isinstance(steps.error, np.ndarray) or steps.error:
+                lasts.error[chosen] = at_last_knot(steps, "error")
+            if steps.stopped is not None:
+                lasts.stopped[chosen] = steps.stopped
 
-    def _report(self, leg: Leg, batch: LiveBatch, n_unfinished: int) -> None:
+    def _check_steps(self, course: Course, n_taken: Indices, z: Floats) -> None:
+        if n_taken.max() > self.job.max_steps:
+            advice = self.run.stepper.cost_advice(course, z)
+            if math.isinf(self.run.t_end) and math.isfinite(course.horizon):
+                advice = "pass a finite t_end, since a path may never meet a level"
+            raise RuntimeError(
+                f"A path of {self.run.name} took more than max_steps={self.job.max_steps:.3g} "
+                f"steps. Raise max_steps, or {advice}."
+            )
+
+    def _report(self, course: Course, batch: Batch, n_unfinished: int) -> None:
         """Tell the monitor how far the paths have got. It raises if the run has been given up."""
         run, done = self.run, float(self.run.n_paths - n_unfinished)
         if math.isfinite(run.t_end):
-            shares = n_unfinished - batch.n_paths + batch.time.sum() / leg.horizon
-            elapsed = n_unfinished * (leg.start - run.t0) + shares * (leg.stop - leg.start)
+            shares = n_unfinished - batch.n_paths + batch.time.sum() / course.horizon
+            elapsed = n_unfinished * (course.start - run.t0) + shares * (course.stop - course.start)
             done += elapsed / (run.t_end - run.t0)
         self.reported += self.monitor.advance(done - self.reported)
 
 
-def _check_can_stop(leg: Leg) -> None:
-    if math.isinf(leg.horizon) and not any(is_reachable(leg.period, side) for side in (0, 1)):
-        raise ValueError(
-            f"From t = {leg.start:g} on, no path of {leg.chart.name} can reach a level, and t_end "
-            "is infinite; pass a finite t_end."
-        )
+def leave(
+    run: Run,
+    course: Course,
+    rows: Indices,
+    lasts: LastKnots,
+    limits: OwnCourse | None = None,
+    own: OwnCourse | None = None,
+) -> None:
+    """Note in `run` how some paths left a course.
 
-
-def finish_leg(
-    run: UnitRun, leg: Leg, rows: Indices, time: Floats, z: Floats, error: Floats, stopped: Any
-) -> Indices:
-    """Note in `run` how some paths left a leg, and return those that go on to the next."""
-    chosen = slice(None) if len(rows) == run.n_paths else rows
-    side = stopped + (z >= leg.unit_levels[1]) - (z <= leg.unit_levels[0])
+    `limits` has their own horizons and levels, and `own` any points of no return as well.
+    """
+    (time, z, error, stopped), inputs = lasts, run.inputs
+    chosen = ALL if len(rows) == run.n_paths else rows
+    lower, upper = course.unit_levels if limits is None else (limits.lower, limits.upper)
+    side = stopped + (z >= upper) - (z <= lower)
     bounds = (z - error, z + error) if some(error != 0) else (z, z)
-    final = np.array(run.enclose(leg, z, *bounds, chosen)[: len(run.final)])
+    final = np.array(run.enclose(course, z, *bounds, chosen)[: len(run.final)])
+    times = course.user_times(time)
+    if limits is not None:
+        t0, t_end = in_rows(inputs.t0, chosen), in_rows(inputs.t_end, chosen)
+        times = np.clip(np.where(time >= limits.horizon, course.stop, times), t0, t_end)
+        for sign, level in (-1, inputs.lower), (1, inputs.upper):
+            if isinstance(level, np.ndarray):
+                np.copyto(final, level[chosen], where=side == sign)
     if len(met := stopped.nonzero()[0]):
-        levels = np.where(stopped < 0, *leg.period.levels(leg.elapsed(time)))
-        # A level that has swept past a path faster than time is resolved has jumped past it.
-        reach = _NEAR_LEVEL * (math.sqrt(leg.horizon) + np.abs(z[met]))
-        reach *= leg.chart.diffusion_bounds(z[met], z[met])
-        jumped = met[np.abs(levels - final[0])[met] > reach]
-        levels[jumped] = final[0, jumped]
-        np.copyto(final, levels, where=stopped != 0)
-    if math.isinf(leg.horizon):
-        for end, has_escaped in zip(leg.chart.ends, (z <= leg.lower, z >= leg.upper), strict=True):
-            has_escaped &= side == 0
-            if not run.is_exact and some(has_escaped):
-                raise ValueError(
-                    f"A path of {run.name} drifts away and never meets a level, so no tolerance "
-                    "can hold until t_end = inf. Pass a finite t_end, or a second level."
-                )
-            final[:, has_escaped] = end.x
-    run.side[chosen], run.final[:, chosen] = side, final
-    run.last_times[chosen] = leg.user_times(time)
-    return rows[side == 0] if leg.stop < run.t_end else rows[:0]
+        _put_on_levels(course, final, lasts, met)
+    if math.isinf(course.horizon):
+        endless.note_escapes(run, course, course if own is None else own, z, side, final)
+    elif callable(inputs.lower) or callable(inputs.upper):
+        (late,), at = np.nonzero(side == 0), times if "t_end" in inputs.varying else None
+        closing = min(course.stop, run.t_end) if at is None else at[late]
+        side[late] = sides_of(final[0, late], *levels_at(inputs, rows[late], closing))
+    run.side[chosen], run.final[:, chosen], run.last_times[chosen] = side, final, times
+
+
+def _put_on_levels(course: Course, final: Floats, lasts: LastKnots, met: Indices) -> None:
+    """Give the paths that have met a level that moves exactly its state."""
+    time, z, stopped = lasts.time[met], lasts.z[met], lasts.stopped[met]
+    levels = np.where(stopped < 0, *course.period.levels(course.elapsed(time)))
+    # A level that has swept past a path faster than time is resolved has jumped past it.
+    reach = (
+        _NEAR_LEVEL * (math.sqrt(course.horizon) + np.abs(z)) * course.chart.diffusion_bounds(z, z)
+    )
+    final[:, met] = np.where(np.abs(levels - final[0, met]) > reach, final[0, met], levels)

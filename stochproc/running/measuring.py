@@ -1,101 +1,143 @@
-"""Runs that keep only functionals."""
+"""Runs that keep only functionals. Dates and first passages are such runs."""
 
 import contextlib
+import math
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import attrs
 import numpy as np
 
-from stochproc.functionals.base import Functional, Needs
-from stochproc.functionals.block import UnitBlock
-from stochproc.functionals.run import UnitRun, check_times
-from stochproc.functionals.tally import Tally
+from stochproc.functionals.applying import apply, first_state, readers
+from stochproc.functionals.base import Functional
+from stochproc.functionals.block import Block
+from stochproc.functionals.discount import poisson_weights
+from stochproc.functionals.points import Outcome, PassageTime, Terminal
+from stochproc.functionals.run import Run
 from stochproc.results.enclosure import Enclosure
-from stochproc.running.itinerary import Itinerary
-from stochproc.running.job import Consumer, Goal, plan_job, start_run
-from stochproc.running.options import Request, Span
-from stochproc.running.workers import share_out
-from stochproc.steppers.batch import Batch
-from stochproc.support.arrays import Floats, Indices
-from stochproc.support.checks import instance, shown
+from stochproc.results.passages import Passages
+from stochproc.running import endless
+from stochproc.running.arguments import Options
+from stochproc.running.jobs import WIDEST_BATCH, Groups, Job, job_for
+from stochproc.running.loop import run_batches, start_run
+from stochproc.running.parts import Parts
+from stochproc.running.progress import Monitor
+from stochproc.running.schedule import Schedule
+from stochproc.running.workers import Task, share_out
+from stochproc.steppers.inputs import PathInputs, greatest, least, select
+from stochproc.support.arrays import Floats, every
+from stochproc.support.checks import instance
 
 # The states of a batch's functionals stay within this size, unless the batch would be too narrow.
 _STATE_BYTES, _NARROWEST_BATCH = 2**21, 16
 
 
-def listed(name: str, functionals: Any) -> tuple[list[Functional], bool]:
-    """Return a functional or several as a list, and whether several were given."""
+def listed(name: str, functionals: object) -> tuple[tuple[Functional, ...], bool]:
+    """Return a functional or several as a tuple, and whether several were given."""
     is_list = isinstance(functionals, Iterable) and not isinstance(functionals, str)
-    chosen = list(functionals) if is_list else [functionals]
+    chosen = list(functionals) if isinstance(functionals, Iterable) and is_list else [functionals]
     if not chosen:
         raise ValueError(f"{name} is empty; pass at least one, such as Terminal().")
-    return [instance("functional", functional, Functional) for functional in chosen], is_list
+    return tuple(instance("functional", each, Functional) for each in chosen), is_list
 
 
-def needs_of(functionals: list[Functional], span: Span) -> Needs:
-    """Return what some functionals need together, in a run with no tolerance."""
-    each = []
-    for functional in functionals:
-        name, needs = type(functional).__name__, functional.exact_needs(span.t0, span.t_end)
-        if needs is None:
-            raise ValueError(
-                f"{name} needs a tolerance, and there is none; pass tol or rtol. With none, a "
-                "functional must be exact, as Terminal, ValuesAt, Maximum, Minimum and PassageTime "
-                "are."
-            )
-        if not isinstance(needs, Needs):
-            raise TypeError(f"{name}.exact_needs returned {shown(needs)}; return Needs or None.")
-        check_times(f"{name}'s list of stops", needs.stops, span.t0, span.t_end)
-        each.append(needs)
-    return Needs(
-        stops=np.concatenate([needs.stops for needs in each]),
-        minimum=any(needs.minimum for needs in each),
-        maximum=any(needs.maximum for needs in each),
-    )
-
-
-def measure_paths(
-    itinerary: Itinerary, request: Request, functionals: list[Functional]
-) -> list[list[Floats]]:
+def measure_paths(groups: Groups, inputs: PathInputs, options: Options) -> list[list[Floats]]:
     """Simulate paths. Return each functional's values, with their two bounds unless exact."""
-    n_paths = request.n_paths
-    # A trial start finds a functional's mistakes at once, and tells how much room it takes.
-    trial = start_run(itinerary, request.x0.ravel()[:1], 1)
-    tallies = [Tally(functional, trial) for functional in functionals]
-    n_bytes = n_paths * sum(_result_bytes(tally, trial) for tally in tallies)
-    _check_size(request, n_bytes)
-    job = plan_job(itinerary, request, Measuring(functionals, widest_batch(tallies)))
-    tables: list[list[Floats]] = [[] for _ in functionals]
+    n_paths, origin = inputs.n_paths, inputs.paths[0]
+    trial = trial_run(*groups.group(0, inputs))
+    if trial.is_exact and any(map(poisson_weights, inputs.functionals)):
+        raise ValueError(
+            "With no tolerance, the DiscountFactor of a function is right only in the mean, so "
+            "only expect takes it. Use that, or pass tol or rtol for each path's own factor."
+        )
+    sizes = state_bytes(trial)
+    results = zip(trial.inputs.functionals, sizes, strict=True)
+    _check_size(options, n_paths, n_paths * sum(_result_bytes(*pair, trial) for pair in results))
+    tables: list[list[Floats]] = [[] for _ in sizes]
 
-    def collect(first: int, parts: list[list[Enclosure]]) -> None:
-        for part in parts:
-            rows = slice(first, first := first + len(part[0]))
-            for table, enclosure in zip(tables, part, strict=True):
+    def collect(task: Task, batches: list[list[Enclosure]]) -> None:
+        first = 0
+        for batch in batches:
+            paths = task.inputs.paths[first : (first := first + len(batch[0]))]
+            is_range = isinstance(paths, range)
+            rows = (
+                slice(paths[0] - origin, paths[-1] + 1 - origin)
+                if is_range
+                else np.subtract(paths, origin)
+            )
+            for table, enclosure in zip(tables, batch, strict=True):
                 arrays = _distinct(enclosure)
                 while len(table) < len(arrays):
                     n_held = sum(array.nbytes for arrays in tables for array in arrays)
-                    _check_size(request, n_held + n_paths * arrays[0][:1].nbytes)
+                    _check_size(options, n_paths, n_held + n_paths * arrays[0][:1].nbytes)
                     shape = n_paths, *arrays[0].shape[1:]
                     table.append(table[0].copy() if table else np.empty(shape))
                 for k, array in enumerate(table):
                     array[rows] = arrays[k % len(arrays)]
 
-    share_out(job, request, collect)
+    jobs = narrow_jobs(groups(inputs), options, sum(sizes))
+    share_out(jobs, n_paths, options, _measure_task, collect)
     return tables
 
 
-def enclosure_of(table: list[Floats], request: Request) -> Enclosure:
+def read_functionals(run: Run, blocks: Iterator[Block]) -> list[Enclosure]:
+    """Return a batch's discount factors, if it has any, and then its functionals."""
+    return apply(readers(run.inputs), run, blocks)
+
+
+def _measure_task(task: Task, monitor: Monitor) -> list[list[Enclosure]]:
+    return run_batches(task.job, task.inputs, monitor, read_functionals)
+
+
+def trial_run(schedule: Schedule, inputs: PathInputs) -> Run:
+    """Return one path that has not moved. It finds mistakes at once, and tells how much room a
+    path takes."""
+    return start_run(schedule, select(inputs, slice(1)))
+
+
+def state_bytes(trial: Run) -> list[int]:
+    """Return the size of one path's state, for each functional."""
+    return [first_state(functional, trial).nbytes for functional in readers(trial.inputs)]
+
+
+def narrow_jobs(
+    groups: Iterable[tuple[Schedule, PathInputs]], options: Options, n_bytes: int
+) -> Iterator[tuple[Job, PathInputs]]:
+    """Yield jobs whose batches hold few enough states of this size."""
+    widest = min(WIDEST_BATCH, max(_STATE_BYTES // max(n_bytes, 1), _NARROWEST_BATCH))
+    if options.max_bytes is not None:
+        widest = int(max(min(widest, options.max_bytes / max(n_bytes, 1)), 1))
+    for schedule, inputs in groups:
+        yield attrs.evolve(job_for(schedule, inputs, options), widest_batch=widest), inputs
+
+
+def enclosure_of(table: list[Floats], options: Options) -> Enclosure:
     """Return one result of `measure_paths` as an enclosure."""
     value, lower, upper = table * (3 // len(table))
-    return Enclosure(value=value, lower=lower, upper=upper, seed=request.seed)
+    return Enclosure(value=value, lower=lower, upper=upper, seed=options.seed)
 
 
-def widest_batch(trials: list[Tally]) -> int:
-    """Return how many paths may advance together, given the tallies of one."""
-    n_bytes = max(sum(tally.n_bytes for tally in trials), 1)
-    return min(Goal.widest_batch, max(_STATE_BYTES // n_bytes, _NARROWEST_BATCH))
+@attrs.frozen
+class _Side(Outcome):
+    def finish(self, state: Floats, run: Run) -> Enclosure:
+        side = run.side.astype(float)
+        return Enclosure(value=side, lower=side, upper=side)
+
+
+def find_passages(parts: Parts, inputs: PathInputs, options: Options) -> Passages:
+    """Run each path to a level or to the horizon."""
+    inputs = attrs.evolve(inputs, functionals=(_Side(), PassageTime(), Terminal()))
+    groups, span = Groups(parts, inputs, is_exact=True), (least(inputs.t0), greatest(inputs.t_end))
+    schedule, entries = groups.group(0, inputs)
+    if len(groups) == 1 and not endless.can_stop(schedule.first):
+        side = start_run(schedule, entries).side.astype(np.int64)
+        if not every(side):
+            times = np.where(side != 0, inputs.t0, math.inf)
+            return Passages(side=side, times=times, seed=options.seed, values=None, span=span)
+    (sides,), (times,), (values,) = measure_paths(groups, inputs, options)
+    side = sides.view(np.int64)
+    side[:] = sides  # In place, so that memory stays that of the results.
+    return Passages(side=side, times=times, seed=options.seed, values=values, span=span)
 
 
 def _distinct(enclosure: Enclosure) -> list[Floats]:
@@ -103,42 +145,19 @@ def _distinct(enclosure: Enclosure) -> list[Floats]:
     return [enclosure.value] if is_exact else [enclosure.value, enclosure.lower, enclosure.upper]
 
 
-def _result_bytes(tally: Tally, trial: UnitRun) -> int:
+def _result_bytes(functional: Functional, n_bytes: int, trial: Run) -> int:
     """Return the size of one path's result, as far as a path with no steps tells it."""
-    if tally.n_bytes > _NARROWEST_BATCH * trial.final.itemsize:
+    if n_bytes > _NARROWEST_BATCH * trial.final.itemsize:
         with contextlib.suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            return sum(array.nbytes for array in _distinct(tally.enclosure()))
+            return sum(array.nbytes for array in _distinct(apply([functional], trial, ())[0]))
     return trial.final.nbytes
 
 
-def _check_size(request: Request, n_bytes: int) -> None:
-    if n_bytes > (limit := request.byte_limit(n_bytes)):
+def _check_size(options: Options, n_paths: int, n_bytes: int) -> None:
+    if n_bytes > (limit := options.byte_limit(n_bytes)):
         raise ValueError(
-            f"The results for {request.n_paths:,} paths would take {n_bytes:.3g} bytes, over the "
-            f"limit max_bytes={limit:.3g}. Use expect, which keeps only averages; or cut the run "
-            "into pieces with n_paths and first_path; or raise max_bytes."
+            f"The results for {n_paths:,} paths would take {n_bytes:.3g} bytes, over the limit "
+            f"max_bytes={limit:.3g}. Use expect, which keeps only averages; or cut the run into "
+            "pieces with n_paths and first_path; or raise max_bytes."
         )
-
-
-@attrs.frozen
-class Measuring(Goal):
-    """Gives a list of enclosures for each batch."""
-
-    functionals: list[Functional]
-    widest_batch: int = Goal.widest_batch
-
-    def consumer(self, run: UnitRun, first_path: int, expected_steps: float) -> Consumer:
-        return _Tallying([Tally(functional, run) for functional in self.functionals])
-
-
-@attrs.frozen
-class _Tallying(Consumer):
-    tallies: list[Tally]
-
-    def add(self, rows: Indices, block: UnitBlock, batch: Batch) -> None:
-        for tally in self.tallies:
-            tally.add(rows, block)
-
-    def finish(self) -> list[Enclosure]:
-        return [tally.enclosure() for tally in self.tallies]

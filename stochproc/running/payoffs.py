@@ -1,5 +1,7 @@
 """Calling a user's payoff on some paths, and saying where it fails."""
 
+import contextlib
+import copy
 import inspect
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -7,10 +9,12 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
+from stochproc.processes.path_functions import agree
+from stochproc.processes.per_path import PerPath, at_row, take
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.intervals import Bounds, has_nan
 from stochproc.results.operands import numpy_broadcasting
-from stochproc.support.arrays import Floats, first_failure
+from stochproc.support.arrays import Floats, Indices, first_failure
 from stochproc.support.checks import shown, unmasked
 
 _SHAPES = "return a number or a row for each path, or one number for all"
@@ -44,17 +48,17 @@ class Payoff:
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", None) or shown(self.function)
 
-    def __call__(self, inputs: list[Bounds], first_path: int) -> Bounds:
-        """Return a row for each path. Errors count the paths from `first_path`."""
+    def __call__(self, inputs: list[Bounds], paths: range | Indices) -> Bounds:
+        """Return a row for each path. Errors name the `paths`."""
         try:
             result = self._try(inputs)
         except Exception as error:
-            self._raise_for_path(error, inputs, first_path)
+            self._raise_for_path(error, inputs, paths)
         paid, n_paths = self._as_bounds(result), len(inputs[0].value)
         if has_nan(paid.value):
             row = int(np.argwhere(np.isnan(np.atleast_1d(paid.value)))[0, 0]) % n_paths
             raise ValueError(
-                f"The payoff {self} gives NaN for {self.describe(inputs, row, first_path)}; make "
+                f"The payoff {self} gives NaN for {self.describe(inputs, row, paths)}; make "
                 "it return a number for every path."
             )
         if not paid.value.ndim:
@@ -72,14 +76,14 @@ class Payoff:
         unknown = np.full(paid.value.shape, np.inf)  # It has dropped the brackets.
         return Bounds(paid.value, -unknown, unknown)
 
-    def describe(self, inputs: list[Bounds], row: int, first_path: int) -> str:
+    def describe(self, inputs: list[Bounds], row: int, paths: range | Indices) -> str:
         """Name a path, with what the payoff was given for it."""
         given = (
             f"{name} is {_written(x.value[row])}"
             + ("" if x.is_exact else f", from {_written(x.lower[row])} to {_written(x.upper[row])}")
             for name, x in zip(self.names, inputs, strict=True)
         )
-        return f"path {first_path + row}, whose {' and '.join(given)}"
+        return f"path {paths[row]}, whose {' and '.join(given)}"
 
     def _try(self, inputs: list[Bounds], rows: slice = slice(None)) -> Any:
         # The payoff gets copies, which it may change.
@@ -90,6 +94,8 @@ class Payoff:
         ]
         # A worker does not share the caller's NumPy settings, and must give the same answer.
         with numpy_broadcasting(), np.errstate(all="ignore"):
+            if isinstance(self.function, PerPath):
+                return _path_by_path(take(self.function, rows), arguments)
             return self.function(*arguments)
 
     def _as_bounds(self, result: Any) -> Bounds:
@@ -122,20 +128,43 @@ class Payoff:
                     f"paths; {_SHAPES}. Write np.maximum for np.max, and axis=1 to reduce each row."
                 )
 
-    def _raise_for_path(self, error: Exception, inputs: list[Bounds], first_path: int) -> NoReturn:
+    def _raise_for_path(
+        self, error: Exception, inputs: list[Bounds], paths: range | Indices
+    ) -> NoReturn:
         """Raise for the first path on which the payoff does."""
         first, alone = first_failure(lambda rows: self._try(inputs, rows), len(inputs[0].value))
         kind = TypeError if isinstance(error, TypeError) else ValueError
         if alone is None:
             raise kind(
                 f"The payoff {self} raised {error!r} on {len(inputs[0].value)} paths from path "
-                f"{first_path} on. It is given many paths at once; write np.maximum for max, "
+                f"{paths[0]} on. It is given many paths at once; write np.maximum for max, "
                 "np.where for if, and x[:, None] - strikes for a ladder."
             ) from error
         raise kind(
-            f"The payoff {self} raised {alone!r} for {self.describe(inputs, first, first_path)}; "
+            f"The payoff {self} raised {alone!r} for {self.describe(inputs, first, paths)}; "
             "make it return a number for every path."
         ) from alone
+
+
+def _path_by_path(function: PerPath, arguments: list[Any]) -> Any:
+    """Call a payoff that has a value for each path: on all at once, if that comes out right."""
+    n_paths = len(arguments[0])
+
+    def alone(row: int) -> Any:
+        paid = at_row(function, row)(*(x[row : row + 1] for x in arguments))
+        return paid if isinstance(paid, Enclosure) else np.atleast_1d(paid)
+
+    def values(paid: Any) -> Floats:
+        return np.asarray(paid.value if isinstance(paid, Enclosure) else paid, float)
+
+    with contextlib.suppress(Exception):
+        together = function(*(copy.deepcopy(x) for x in arguments))
+        pairs = [
+            (values(together)[k : k + 1], values(alone(k))) for k in {0, n_paths // 2, n_paths - 1}
+        ]
+        if all(a.shape == b.shape and agree(a, b) for a, b in pairs):
+            return together
+    return np.concatenate([alone(row) for row in range(n_paths)])
 
 
 def _written(numbers: Floats) -> str:

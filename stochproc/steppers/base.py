@@ -5,10 +5,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochproc.passage.skeleton import BrownianSkeleton
-from stochproc.steppers.batch import Batch, Course, Setup
+from stochproc.steppers.batch import Batch
+from stochproc.steppers.course import Course, Setup
 from stochproc.steppers.steps import Steps
 from stochproc.support.arrays import Floats
 
@@ -51,11 +51,14 @@ class Stepper(abc.ABC):
         It fills in `Steps.minimum` and `Steps.maximum` when the course needs them.
     ``"marks"``
         Every path has a knot at each time of a Poisson process of the rate ``batch.mark_rates``,
-        which is independent of the path, and `Steps.marked` says which. Discounting needs them.
+        which is independent of the path, and `Steps.marked` says which. Discounts need them.
     ``"time"``
         It follows ``course.drift``, ``course.levels`` and ``course.keeps``, and fills in
         `Steps.stopped`. It is started afresh in each period, from its last knots, which must be
         exact.
+    ``"per_path"``
+        Where ``batch.own`` is given, it follows that in place of the course, and starts from
+        ``batch.time``, which need not be 0. Without this, it is given groups of equal rows.
     """
 
     has_tolerance: bool = True
@@ -85,7 +88,7 @@ class Stepper(abc.ABC):
         """Say how to take fewer steps, as a clause for the message that refuses a run."""
         return "take longer steps"
 
-    def start(self, batch: Batch) -> NDArray[Any]:
+    def start(self, batch: Batch) -> np.ndarray:
         """Return the first ``batch.memory``, an array with a row for each path."""
         return np.zeros(batch.n_paths)
 

@@ -1,75 +1,51 @@
-"""What a stepper is given. The scheme builds these, and each may gain members in later releases."""
+"""What a stepper is given at each call: some paths, their random numbers, and room to work in."""
 
-import abc
-import math
-from typing import Any
+import collections
+import contextlib
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import attrs
+import numpy as np
+from numpy.typing import DTypeLike
 
-from stochproc.passage.base import PassageTimeSampler
-from stochproc.processes.base import Process
-from stochproc.steppers.band import Band, BandSampler
-from stochproc.support.arrays import Floats
-from stochproc.transforms.base import Transform
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Setup:
-    """The parts of a scheme, as its stepper sees them. The scheme builds it."""
-
-    process: Process
-    """The process. One that depends on time is held at a moment of the period."""
-    band: Band | None
-    """The end zone that the scheme was given, if any."""
-    transform: Transform
-    """The unit coordinates of the run. Use these, as another may differ by a shift."""
-    exit_sampler: PassageTimeSampler
-    """The law of the exit of Brownian motion from (-1, 1)."""
-    band_sampler: BandSampler
-    """The factory ``(dimension, start) -> sampler`` for the laws of end steps."""
-    domain: tuple[float, float]
-    """The ends of the domain, in unit coordinates."""
-    ends: tuple[str, str]
-    """What each end does, such as ``"never reached"``, ``"absorbing"`` or ``"reflecting"``."""
-    dimensions: tuple[float, float]
-    """The dimension of the Bessel process that each end resembles; NaN if there is none."""
+from stochproc.compiled.streams import Words, draw_uniforms
+from stochproc.steppers.course import Course, OwnCourse
+from stochproc.steppers.inputs import PathInputs, select
+from stochproc.support.arrays import Floats, Indices, Rows
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Course:
-    """What every path has to do in one period, in unit coordinates, with time counted from 0.
+class Workspace:
+    """Arrays that are used again for each block, because fresh memory is slow to touch."""
 
-    A run with no time in it is one period. The scheme builds it.
-    """
+    _idle: ClassVar[collections.deque["Workspace"]] = collections.deque(maxlen=8)
 
-    setup: Setup
-    """The parts of the scheme."""
-    horizon: float
-    """How long the period lasts, on the clock on which the noise is standard."""
-    is_passage: bool
-    """Whether no tolerance applies, so that steps may be as wide as the stepper can make them."""
-    lower: float = -math.inf
-    """The level at which a path stops on its way down, if it stands still."""
-    upper: float = math.inf
-    """The level at which a path stops on its way up, if it stands still."""
-    stops: Floats
-    """The rising times, before the horizon, at which every path must have a knot."""
-    needs_minimum: bool = False
-    """Whether `Steps.minimum` is wanted."""
-    needs_maximum: bool = False
-    """Whether `Steps.maximum` is wanted."""
-    keeps: tuple[bool, bool] = (False, False)
-    """Whether a path that starts on each end stays there, whatever the coefficients say."""
-    plan: Any = None
-    """What `Stepper.prepare` returned."""
+    def __init__(self) -> None:
+        self._buffers: dict[str, np.ndarray] = {}
 
-    @abc.abstractmethod
-    def drift(self, z: Any, time: Any) -> Floats:
-        """Return the drift in unit coordinates, at points and times that broadcast together."""
+    @classmethod
+    @contextlib.contextmanager
+    def borrowed(cls) -> Iterator["Workspace"]:
+        """Lend a workspace that nobody else is using."""
+        try:
+            workspace = cls._idle.pop()
+        except IndexError:
+            workspace = cls()
+        yield workspace
+        cls._idle.append(workspace)
 
-    @abc.abstractmethod
-    def levels(self, time: Any) -> tuple[Floats, Floats]:
-        """Return the lower and the upper level at some times, whether they move or not."""
+    def array(self, name: str, shape: tuple[int, int], dtype: DTypeLike = float) -> np.ndarray:
+        """Return an uninitialised array, which the next call with this name overwrites."""
+        size = shape[0] * shape[1]
+        if name not in self._buffers or self._buffers[name].size < size:
+            self._buffers[name] = _aligned(size + size // 8, np.dtype(dtype))
+        return self._buffers[name][:size].reshape(shape)
+
+
+def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
+    """Start an array on a cache line, so that vector loads and stores do not straddle two."""
+    raw = np.empty(size * dtype.itemsize + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][: size * dtype.itemsize].view(dtype)
 
 
 @attrs.define(kw_only=True, eq=False)
@@ -78,25 +54,58 @@ class Batch:
 
     course: Course
     """What the paths have to do."""
+
+    own: OwnCourse | None
+    """What each path has in place of the course's members, if the stepper takes ``"per_path"``."""
+
     time: Floats
     """The time of each path's last knot, counted from 0."""
+
     z: Floats
     """Each path's last knot, in unit coordinates."""
+
     n_steps: int
     """How many steps to take."""
+
     mark_rates: Floats
-    """The rate of each path's Poisson marks, or 0. It may fall to 0 from one call to the next."""
+    """The rate of each path's Poisson times, or 0. It may fall to 0 from one call to the next."""
+
     memory: Any = None
     """What `Stepper.start` returned, less the rows of finished paths. Change it in place."""
+
+    streams: Words
+    """The state of each path's random stream, ``(4, n_paths)``, for a compiled stepper."""
+
+    workspace: Workspace
+    """Room to write steps in, for a compiled stepper."""
+
+    all_inputs: PathInputs
+    """What the call gave for the paths that the batch began with."""
+
+    rows: Indices
+    """Which of those are still here."""
+
+    @property
+    def inputs(self) -> PathInputs:
+        """What the call gave for each path."""
+        return select(self.all_inputs, self.rows)
 
     @property
     def n_paths(self) -> int:
         """The number of rows."""
         return len(self.z)
 
-    @abc.abstractmethod
-    def uniforms(self, n: int, rows: Any = None) -> Floats:
+    def uniforms(self, n: int, rows: Rows | None = None) -> Floats:
         """Draw `n` uniforms in (0, 1) from each path's own stream, as ``(n_paths, n)``.
 
         With `rows`, which are indices or a mask, only those paths draw.
         """
+        everyone = np.arange(self.n_paths)
+        return draw_uniforms(self.streams, everyone if rows is None else everyone[rows].ravel(), n)
+
+
+def keep_rows(batch: Batch, kept: Indices) -> None:
+    """Go on with these rows alone."""
+    batch.time, batch.z, batch.mark_rates = batch.time[kept], batch.z[kept], batch.mark_rates[kept]
+    batch.memory, batch.streams = batch.memory.take(kept, 0), batch.streams.take(kept, 1)
+    batch.rows, batch.own = batch.rows[kept], None if batch.own is None else batch.own.select(kept)

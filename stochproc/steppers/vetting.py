@@ -5,13 +5,12 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from stochproc.steppers.base import Stepper, is_held
 from stochproc.steppers.batch import Batch
-from stochproc.steppers.leg import Leg
+from stochproc.steppers.course import Course, OwnCourse, is_over
 from stochproc.steppers.step_kernels import StepArrays, step_arrays
-from stochproc.steppers.steps import Steps
+from stochproc.steppers.steps import StepKind, Steps
 from stochproc.steppers.vetting_kernels import (
     FAULTS,
     ROUNDING,
@@ -19,7 +18,7 @@ from stochproc.steppers.vetting_kernels import (
     faults_in_turn,
     span,
 )
-from stochproc.support.arrays import Floats
+from stochproc.support.arrays import Floats, Mask, some
 from stochproc.transforms.kernels import TABLE
 
 # Each field's type, and how many more entries than steps a row has. None is one for each row.
@@ -27,14 +26,15 @@ _FORMS: dict[str, tuple[type, int | None]] = {
     **dict.fromkeys(("times", "knots", "error"), (np.float64, 1)),
     **dict.fromkeys(("radius", "flowed", "noise"), (np.float64, 0)),
     **dict.fromkeys(("minimum", "maximum"), (np.float64, None)),
-    "band": (np.int8, 0),
+    **dict.fromkeys(("band", "kind"), (np.int8, 0)),
     "marked": (np.bool_, 0),
     "count": (np.intp, None),
     "stopped": (np.int8, None),
 }
+_MAY_BE_NUMBERS = "radius", "error", "band", "kind"
 
 
-def first_memory(stepper: Stepper, batch: Batch) -> NDArray[Any]:
+def first_memory(stepper: Stepper, batch: Batch) -> np.ndarray:
     """Start a batch."""
     memory = np.asarray(stepper.start(batch))
     if memory.shape[:1] != (batch.n_paths,):
@@ -45,7 +45,7 @@ def first_memory(stepper: Stepper, batch: Batch) -> NDArray[Any]:
     return memory
 
 
-def require(stepper: Stepper, holds: Any, fault: str) -> None:
+def require(stepper: Stepper, holds: bool | np.bool_ | Mask, fault: str) -> None:
     """Refuse what a stepper returned, unless `holds` is true throughout."""
     if holds is not True and not np.all(holds):
         raise ValueError(
@@ -53,27 +53,38 @@ def require(stepper: Stepper, holds: Any, fault: str) -> None:
         )
 
 
-def vetted(stepper: Stepper, leg: Leg, time: Floats, z: Floats, steps: Any) -> tuple[Steps, Floats]:
+def next_steps(stepper: Stepper, batch: Batch) -> tuple[Steps, Floats]:
+    """Advance a batch, and return what `vetted` does."""
+    time, z, has_marks = batch.time, batch.z, some(batch.mark_rates > 0)
+    steps, lasts = vetted(stepper, batch.course, batch.own, time, z, stepper.advance(batch))
+    require(stepper, steps.marked is not None or not has_marks, "no `marked`")
+    return steps, lasts
+
+
+def vetted(
+    stepper: Stepper, course: Course, own: OwnCourse | None, time: Floats, z: Floats, steps: Steps
+) -> tuple[Steps, Floats]:
     """Check steps from these times and points against the contract.
 
     Return them, counted, and the times and points of their last knots.
     """
     require(stepper, isinstance(steps, Steps), f"a {type(steps).__name__}, not Steps")
-    steps = _in_form(stepper, steps, len(z))
+    steps, limits = _in_form(stepper, steps, len(z)), course if own is None else own
     is_moved = steps.flowed is not None
     require(stepper, is_moved != is_held(stepper), "flowed without a flow, or the reverse")
+    has_advanced: bool | Mask = True
     if steps.count is None:
-        is_going = ~leg.is_over(steps.times, steps.knots)[:, :-1]
-        steps = attrs.evolve(steps, count=np.logical_and.accumulate(is_going, axis=1).sum(axis=1))
+        is_going = ~is_over(limits, steps.times.T, steps.knots.T)[:-1]
+        steps = attrs.evolve(steps, count=np.logical_and.accumulate(is_going).sum(axis=0))
         has_advanced = (steps.times[:, -1] != time) | (steps.knots[:, -1] != z)
-    else:
-        has_advanced = True
-    arrays, ends = step_arrays(leg.chart, steps, steps.times, steps.flowed), leg.chart.ends
-    limits = float(ends[0].z), float(ends[1].z), leg.lower, leg.upper, leg.horizon
+    arrays = step_arrays(steps, steps.times, steps.flowed, np.array([course.setup.dimensions]))
+    table = np.empty((1 if own is None else len(z), 5))
+    table[:, :2] = course.setup.domain
+    table[:, 2], table[:, 3], table[:, 4] = limits.lower, limits.upper, limits.horizon
     noise = 0.0 if steps.noise is None else steps.noise
     widest, lasts = float(steps.noise_radius or math.inf) * (1 + ROUNDING), np.array([time, z])
-    given = arrays, lasts, leg.stops, noise, limits, widest
-    if steps.times.flags.fnc:
+    given = arrays, lasts, course.stops, noise, table, widest
+    if steps.times.flags.fnc and own is None:
         faults = faults_abreast(*given, np.zeros(len(z), np.int64))
     else:
         faults = faults_in_turn(*given)
@@ -82,9 +93,9 @@ def vetted(stepper: Stepper, leg: Leg, time: Floats, z: Floats, steps: Any) -> t
     is_paired = (steps.noise is None) == (steps.noise_radius is None)
     require(stepper, is_paired, "noise without noise_radius")
     require(stepper, has_advanced, "a path that did not advance")
-    _check_extras(stepper, leg, steps, lasts[1])
-    if leg.chart.model.shape == TABLE or leg.period.check is not None:
-        _check_span(stepper, leg, arrays)
+    _check_extras(stepper, course, steps, lasts[1])
+    if course.chart.model.shape == TABLE or course.period.check is not None:
+        _check_span(stepper, course, arrays)
     return steps, lasts
 
 
@@ -100,37 +111,41 @@ def _in_form(stepper: Stepper, steps: Steps, n: int) -> Steps:
             if not value.flags.writeable:
                 changed[name] = value.copy()
             continue
-        if value is None and name not in ("knots", "radius", "error", "band"):
+        if value is None and name not in ("knots", *_MAY_BE_NUMBERS):
             continue
         if type(value) is float and name in ("radius", "error"):
             continue
-        if type(value) is int and name == "band" and not value:
+        if type(value) is int and name in ("band", "kind") and not value:
             continue
         array = np.array(value, float)
-        is_number = array.ndim == 0 and name in ("radius", "error", "band")
+        is_number = array.ndim == 0 and name in _MAY_BE_NUMBERS
         if not (is_number or array.shape == wanted):
             require(stepper, False, f"{name} of shape {array.shape}, not {wanted}")
         if dtype is not np.float64:
-            is_whole = (array == np.rint(array)) & (abs(array) <= (shape[1] if more is None else 1))
+            most = shape[1] if more is None else StepKind.INTERFACE if name == "kind" else 1
+            is_whole = (array == np.rint(array)) & (abs(array) <= most)
             require(stepper, is_whole, f"{name} with an entry that is out of range")
-        if name == "band" and is_number:
+        if dtype is np.int8 and is_number:
             changed[name] = np.full(wanted, array, dtype) if array else 0
         else:
             changed[name] = float(array) if is_number else array.astype(dtype)
     return attrs.evolve(steps, **changed) if changed else steps
 
 
-def _check_extras(stepper: Stepper, leg: Leg, steps: Steps, last: Floats) -> None:
+def _check_extras(stepper: Stepper, course: Course, steps: Steps, last: Floats) -> None:
     """Check what only some courses ask for."""
-    is_moving = math.isnan(leg.period.lower), math.isnan(leg.period.upper)
+    is_moving = course.moves
     if steps.stopped is not None:
         sides = -is_moving[0] <= steps.stopped.min() and steps.stopped.max() <= is_moving[1]
         require(stepper, sides, "a path stopped where no level moves")
     require(stepper, steps.stopped is not None or not any(is_moving), "no `stopped`")
-    require(stepper, steps.marked is not None or not leg.mark_rate, "no `marked`")
+    if isinstance(steps.kind, np.ndarray) and steps.kind.view(np.uint8).max() > StepKind.INTERFACE:
+        is_real = np.arange(steps.kind.shape[1]) < np.asarray(steps.count)[:, None]
+        is_known = steps.kind[is_real].view(np.uint8) <= StepKind.INTERFACE
+        require(stepper, is_known, "kind with an entry that is out of range")
     for name, sign, is_needed in (
-        ("minimum", -1, leg.needs_minimum),
-        ("maximum", 1, leg.needs_maximum),
+        ("minimum", -1, course.needs_minimum),
+        ("maximum", 1, course.needs_maximum),
     ):
         if is_needed:
             record = getattr(steps, name)
@@ -139,13 +154,13 @@ def _check_extras(stepper: Stepper, leg: Leg, steps: Steps, last: Floats) -> Non
             require(stepper, is_sound, f"a {name} that is not finite, or that a knot passes")
 
 
-def _check_span(stepper: Stepper, leg: Leg, arrays: StepArrays) -> None:
+def _check_span(stepper: Stepper, course: Course, arrays: StepArrays) -> None:
     """Make the tables known wherever the steps reach, and refuse what the stepper cannot cross."""
-    chart = leg.chart
+    chart = course.chart
     low, high, least, most = span(chart.model, arrays)
     if low > high:
         return
-    low, high = max(low, leg.lower, chart.ends[0].z), min(high, leg.upper, chart.ends[1].z)
+    low, high = max(low, course.lower, chart.ends[0].z), min(high, course.upper, chart.ends[1].z)
     if "interfaces" in stepper.supports:
         chart.grow(low, high)
     else:
@@ -156,5 +171,5 @@ def _check_span(stepper: Stepper, leg: Leg, arrays: StepArrays) -> None:
                 f"jumps, or the diffusion jumps or has a kink. {type(stepper).__name__} does not "
                 "support 'interfaces'; use ExactStepper."
             )
-    if leg.period.check is not None:
-        leg.period.verify(*leg.states(np.array([least, most])).tolist())
+    if course.period.check is not None:
+        course.period.verify(*course.states(np.array([least, most])).tolist())

@@ -1,13 +1,13 @@
 """The rules for a step, compiled without branches, since they run on every step of every path."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stochproc.compiled.jit import (
     NEXT,
+    Index,
     as_word,
     entry,
     finite_max,
@@ -20,11 +20,12 @@ from stochproc.compiled.jit import (
 )
 from stochproc.steppers.step_kernels import (
     StepArrays,
-    band_side,
+    end_side,
     first_after,
     flow_end,
     hull,
     on_stops,
+    own_row,
 )
 from stochproc.support.arrays import Floats
 from stochproc.transforms.kernels import Model
@@ -54,7 +55,14 @@ _Limits = tuple[float, float, float, float, float]
 
 
 @inlined
-def _faults_of_row(steps: StepArrays, ends: Floats, stops: Floats, i: Any) -> int:
+def _limits_of(all_limits: Floats, i: Index) -> _Limits:
+    """Return a path's two ends, its two levels and its horizon."""
+    row = all_limits[own_row(all_limits, i)]
+    return row[0], row[1], row[2], row[3], row[4]
+
+
+@inlined
+def _faults_of_row(steps: StepArrays, ends: Floats, stops: Floats, i: Index) -> int:
     """Check where a row starts, and that it misses no stop. Move `ends` to its last knot."""
     if not 0 <= steps.n_steps[i] < steps.times.shape[1]:
         return 1
@@ -72,8 +80,14 @@ def _faults_of_row(steps: StepArrays, ends: Floats, stops: Floats, i: Any) -> in
 
 @inlined
 def _rules(
-    steps: StepArrays, noise: Any, limits: _Limits, widest: float, side: int, i: Any, j: Any
-) -> Any:
+    steps: StepArrays,
+    noise: Floats | float,
+    limits: _Limits,
+    widest: float,
+    side: int,
+    i: Index,
+    j: Index,
+) -> tuple[bool, ...]:
     """Tell whether a step keeps each rule, in the order of `FAULTS`. `side` is its `band`."""
     lowest, highest, lower, upper, horizon = limits
     opening, closing = steps.times[i, j], steps.times[i, j + NEXT]
@@ -102,7 +116,9 @@ def _widest_jump(radius: float, error: float, stop: float) -> float:
 
 
 @inlined
-def _doubt(steps: StepArrays, noise: Any, limits: _Limits, widest: float, i: Any, j: Any) -> Any:
+def _doubt(
+    steps: StepArrays, noise: Floats | float, limits: _Limits, widest: float, i: Index, j: Index
+) -> np.int64:
     """Return a negative number unless a step surely keeps the rules, as no end step and no last.
 
     Its start is the end of such a step, or else is one from which the loop let it go on. Its time
@@ -123,16 +139,21 @@ def _doubt(steps: StepArrays, noise: Any, limits: _Limits, widest: float, i: Any
 
 @subroutine
 def _faults_of_steps(
-    steps: StepArrays, noise: Any, limits: _Limits, widest: float, i: Any, is_sound: bool
+    steps: StepArrays,
+    noise: Floats | float,
+    limits: _Limits,
+    widest: float,
+    i: Index,
+    is_sound: bool | np.bool_,
 ) -> int:
     """Check one row. If its inner steps are sound, only its last step and end steps are left."""
     faults, n_steps = 0, np.uintp(steps.n_steps[i])
     first = n_steps - NEXT if is_sound and n_steps else np.uintp(0)
     sides = np.int8(0)
     for j in indices(first):
-        sides |= np.int8(band_side(steps, i, j))
+        sides |= np.int8(end_side(steps, i, j))
     for j in range(np.uintp(0) if sides else first, n_steps):
-        side = band_side(steps, i, j)
+        side = end_side(steps, i, j)
         if side or j >= first:
             kept = _rules(steps, noise, limits, widest, side, i, j)
             is_kept = kept[0] & kept[1] & kept[2] & kept[3] & kept[4]
@@ -144,14 +165,19 @@ def _faults_of_steps(
 
 @kernel
 def faults_in_turn(
-    steps: StepArrays, ends: Floats, stops: Floats, noise: Any, limits: _Limits, widest: float
+    steps: StepArrays,
+    ends: Floats,
+    stops: Floats,
+    noise: Floats | float,
+    all_limits: Floats,
+    widest: float,
 ) -> int:
     faults = 0
     for i in indices(len(steps.n_steps)):
-        fault = _faults_of_row(steps, ends, stops, i)
+        fault, limits = _faults_of_row(steps, ends, stops, i), _limits_of(all_limits, i)
         if fault:
             return fault
-        doubt = 0
+        doubt = np.int64(0)
         for j in indices(max(steps.n_steps[i] - 1, 0)):
             doubt |= _doubt(steps, noise, limits, widest, i, j)
         faults |= _faults_of_steps(steps, noise, limits, widest, i, doubt >= 0)
@@ -163,12 +189,12 @@ def faults_abreast(
     steps: StepArrays,
     ends: Floats,
     stops: Floats,
-    noise: Any,
-    limits: _Limits,
+    noise: Floats | float,
+    all_limits: Floats,
     widest: float,
     doubts: NDArray[np.int64],
 ) -> int:
-    faults = 0
+    faults, limits = 0, _limits_of(all_limits, 0)
     for j in indices(steps.times.shape[1] - 2):
         for i in indices(len(doubts)):
             past_inner = np.intp(j) + 1 - steps.n_steps[i]

@@ -18,12 +18,12 @@ Rows = slice | Indices | Mask
 """A choice among some paths."""
 
 
-def some(truths: Mask | np.bool_) -> bool:
+def some(truths: np.ndarray | np.bool_) -> bool:
     """Return ``truths.any()``. For a few entries this is five times as quick."""
     return bool(np.count_nonzero(truths))
 
 
-def every(truths: Mask | np.bool_) -> bool:
+def every(truths: np.ndarray | np.bool_) -> bool:
     """Return ``truths.all()`` likewise."""
     return bool(np.count_nonzero(truths) == truths.size)
 
@@ -32,6 +32,12 @@ def frozen(array: _Array) -> _Array:
     """Make an array read-only, so that a result cannot be changed by accident."""
     array.flags.writeable = False
     return array
+
+
+def ragged(first: Indices, lengths: Indices) -> tuple[Indices, Indices]:
+    """List some ranges end to end: which range each entry is of, and the entry."""
+    owners = np.repeat(np.arange(len(lengths)), lengths)
+    return owners, np.arange(len(owners)) + (first - (np.cumsum(lengths) - lengths))[owners]
 
 
 def quiet_underflow() -> contextlib.AbstractContextManager[object]:

@@ -10,7 +10,7 @@ import numpy as np
 from stochproc.processes import builtin
 from stochproc.processes.base import Process
 from stochproc.processes.parameters import require_numbers
-from stochproc.support.arrays import Floats
+from stochproc.support.arrays import Floats, Mask
 from stochproc.transforms.cells import missing_row
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import End, choose_behaviour
@@ -90,24 +90,34 @@ class ClosedChart(Chart):
             return (scaled / model.scale).reshape(x.shape)
 
     def point_of_no_return(self, level: float, direction: int) -> float:
-        model, nowhere = self._model, direction * math.inf
-        if model.rate > 0 or math.isfinite(self.ends[direction > 0].z):
-            return nowhere
-        if model.rate < 0:  # Measure from where the drift surely points outward.
-            turn = math.sqrt((1 + abs(model.pole)) / -model.rate) + abs(model.constant / model.rate)
-            level = direction * max(direction * level, turn)
-        if model.pole and not level:
-            return nowhere
+        weights = np.array([[self._model.pole, self._model.rate, self._model.constant]])
+        return float(points_of_no_return(weights, self.ends, level, direction)[0])
+
+
+def points_of_no_return(
+    weights: Floats, ends: tuple[End, End], level: Floats | float, direction: int
+) -> Floats:
+    """Do as `Chart.point_of_no_return` does, for rows of a pole, a rate and a constant."""
+    pole, rate, constant = weights.T
+
+    def is_beyond(z: Floats) -> Mask:
         # The chance of a return from z is the scale function's tail at z over its tail at the
         # level. That is at most exp(-2 * integral of the drift), times z / level with a pole.
-        for distance in 2.0 ** np.arange(-200, 330):
-            z = level + direction * float(distance)
-            exponent = (2 * model.constant - model.rate * (level + z)) * (z - level)
-            if model.pole:
-                exponent += (2 * model.pole - 1) * math.log(z / level)
-            if exponent > _NEGLIGIBLE_EXPONENT:
-                return z
-        return nowhere
+        exponent = (2 * constant - rate * (level + z)) * (z - level)
+        exponent += np.where(pole, (2 * pole - 1) * np.log(z / level), 0.0)
+        return exponent > _NEGLIGIBLE_EXPONENT
+
+    with np.errstate(all="ignore"):
+        # Measure from where the drift surely points outward.
+        turn = np.where(rate < 0, np.sqrt((1 + abs(pole)) / -rate) + abs(constant / rate), -np.inf)
+        level, power = direction * np.maximum(direction * level, turn), np.full(len(pole), 329.0)
+        has_one = (
+            is_beyond(level + direction * 2**power) & (rate <= 0) & ((level != 0) | (pole == 0))
+        )
+        for fall in 2.0 ** np.arange(9, -1, -1):
+            power -= fall * is_beyond(level + direction * 2 ** (power - fall))
+    has_one &= math.isinf(ends[direction > 0].z)
+    return np.where(has_one, level + direction * 2**power, direction * math.inf)
 
 
 def closed_chart(process: Process) -> ClosedChart | None:

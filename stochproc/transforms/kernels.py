@@ -48,16 +48,21 @@ class Model(NamedTuple):
 @inlined
 def near_cell(model: Model, cell: int) -> Model:
     """Return the same model, with searches that begin at this cell."""
-    shape, lowest, highest, edges, rows, pole, rate, constant, offset, scale, power, _ = model
+    return with_form(model, model.pole, model.rate, model.constant, cell)
+
+
+@inlined
+def with_form(model: Model, pole: float, rate: float, constant: float, cell: int) -> Model:
+    """Do the same, and change the closed drift."""
+    shape, lowest, highest, edges, rows, _, _, _, offset, scale, power, _ = model
     return Model(
         shape, lowest, highest, edges, rows, pole, rate, constant, offset, scale, power, cell
     )
 
 
 @inlined
-def without_table(model: Model) -> Model:
-    """Return a model with the same closed drift, whose loops compile no code for tables."""
-    pole, rate, constant = model.pole, model.rate, model.constant
+def closed_model(model: Model, pole: float, rate: float, constant: float) -> Model:
+    """Return a model with this closed drift, whose loops compile no code for tables."""
     return Model(LINE, 0.0, 0.0, model.edges, model.rows, pole, rate, constant, 0.0, 1.0, 1.0, 0)
 
 

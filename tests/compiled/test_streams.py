@@ -136,7 +136,7 @@ def test_moving_both_ends_of_time_only_shifts_the_path():
 
 
 def test_the_streams_are_xoshiro256_plus_plus():
-    state = streams.open_streams(streams.stream_key(family=0, seed=0), 0, 3)
+    state = streams.open_streams(streams.stream_key(family=0, seed=0), np.arange(3))
     state[:, 0] = 1, 2, 3, 4
     references = [xoshiro256_plus_plus(column) for column in state.T.tolist()]
     for _ in range(2):  # The second draw goes on from the first.

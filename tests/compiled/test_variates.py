@@ -29,7 +29,7 @@ each_ziggurat = pytest.mark.parametrize(
 
 
 def stream():
-    return open_streams(stream_key(22, 0), 0, 1)
+    return open_streams(stream_key(22, 0), np.arange(1))
 
 
 @numba.njit

@@ -41,5 +41,5 @@ def test_a_survivor_has_the_killed_density_tilted_by_its_drift(time, drift):
     x, modes = np.linspace(-1, 1, 4001), (np.arange(20) + 0.5) * np.pi
     density = np.exp(drift * x) * (np.cos(np.outer(x, modes)) @ np.exp(-(modes**2) * time / 2))
     mass = integrate.cumulative_trapezoid(density, x, initial=0)
-    sample = positions(time, drift, open_streams(stream_key(23, 0), 0, 1), 400_000)
+    sample = positions(time, drift, open_streams(stream_key(23, 0), np.arange(1)), 400_000)
     assert_cdf(sample, lambda cuts: np.interp(cuts, x, mass / mass[-1]), np.linspace(-0.9, 0.9, 19))

@@ -106,7 +106,7 @@ def test_an_empty_slice_reads_as_no_paths(few):
     [
         (4, IndexError, "index is 4, but there are 4 paths"),
         (-5, IndexError, "index is -5, but"),
-        ([0, 1], TypeError, r"index is \[0, 1\]; pass a whole number or a slice"),
+        ([0.5], TypeError, r"index is \[0.5\]; pass a whole number or a slice"),
     ],
 )
 def test_a_bad_index_is_named(few, index, error, message):

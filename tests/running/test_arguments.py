@@ -26,7 +26,7 @@ MISTAKES = [
     ({"t_end": 0}, ValueError, "t_end is 0.0, and t0 is 0.0; pass a t_end later than t0"),
     ({"t0": 2}, ValueError, "t_end is 1.0, and t0 is 2.0; pass"),
     ({"t_end": np.float64("nan")}, ValueError, "t_end is nan; pass"),
-    ({"t_end": [1, 2]}, TypeError, "t_end is [1, 2]; pass"),
+    ({"t_end": [1, 0]}, ValueError, "t_end is 0.0, and t0 is 0.0 in row 1; pass"),
     ({"t0": -math.inf}, ValueError, "t0 is -inf; pass a finite number"),
     ({"n_paths": 0}, ValueError, "n_paths is 0; pass a whole number that is at least 1"),
     ({"n_paths": np.float64(2.5)}, ValueError, "n_paths is 2.5; pass a whole number"),
@@ -60,7 +60,7 @@ MISTAKES_OF_ONE_GOAL = [
     ("first_passage", {"upper": None}, "lower and upper are both None; pass"),
     ("first_passage", {"lower": 2, "upper": 1}, "lower is 2 and upper is 1; pass lower < upper"),
     ("first_passage", {"upper": math.nan}, "upper is nan; pass"),
-    ("first_passage", {"lower": [0.1]}, "lower is [0.1]; pass"),
+    ("first_passage", {"lower": [[0.1]]}, "lower has shape (1, 1); pass"),
 ]
 
 

@@ -6,9 +6,9 @@ import sys
 import attrs
 import numpy as np
 import pytest
-from numba.core.dispatcher import Dispatcher
 
 import stochproc as sp
+from stochproc.compiled.dispatch import Compiled
 from tests import models
 from tests.checks import assert_law, assert_mean
 from tests.models import Formulas
@@ -51,7 +51,7 @@ def test_a_passage_depends_on_no_other_path_and_on_no_earlier_run():
 
 def count_compiled():
     modules = [module for name, module in sys.modules.items() if name.startswith("stochproc.")]
-    kernels = {f for module in modules for f in vars(module).values() if isinstance(f, Dispatcher)}
+    kernels = {f for module in modules for f in vars(module).values() if isinstance(f, Compiled)}
     return sum(len(kernel.signatures) for kernel in kernels)
 
 

@@ -1,1 +1,1 @@
-"""`DossSussmann`. Kernels fill a track with exits of the noise and flows between them."""
+"""`DossSussmann`. Kernels fill a buffer with exits of the noise and flows between them."""

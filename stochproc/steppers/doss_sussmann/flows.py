@@ -10,7 +10,7 @@ from stochproc.support.arrays import Floats
 from stochproc.transforms.cell_kernels import cell_drift, find_cell, table_drift_bounds
 from stochproc.transforms.kernels import TABLE, Model, clip
 
-DONE, NEEDS_CELLS, PAUSED, SWAMPED, UNBOUNDED = range(5)
+DONE, NEEDS_CELLS, PAUSED, TOO_MANY_SUBSTEPS, UNBOUNDED = range(5)
 
 _SMALL_EXPONENT = 2.0**-5
 _EXPREL_SERIES = tuple(1 / math.factorial(n + 1) for n in range(8))
@@ -19,7 +19,7 @@ SUBSTEP_SHARE = 1 / 16
 """An Euler substep moves z by at most this share of the radius, and widens the bound as much."""
 _MOST_SUBSTEPS = 2**20
 
-WALKER = np.dtype(
+PATH_STATE = np.dtype(
     [
         ("error", float),
         ("cell", np.int64),
@@ -55,16 +55,16 @@ def has_end(model: Model) -> bool:
 
 @inlined
 def closed_flow(
-    model: Model, squared: bool, z: float, elapsed: float, is_hasty: bool
+    model: Model, squared: bool, z: float, elapsed: float, by_series: bool
 ) -> tuple[float, float, bool]:
     """Return the flow, the time damped by its rate, and whether that time is long.
 
-    A hasty call has no branch, so it vectorises, but is wrong for a long time.
+    With `by_series` there is no branch, so a loop vectorises, but a long time comes out wrong.
     """
     exponent = (-2 * model.rate if squared else -model.rate) * elapsed
     damped_time, is_long = elapsed * _small_exprel(exponent), abs(exponent) >= _SMALL_EXPONENT
     decay = multiply_add(-2 * model.rate, damped_time, 1.0)
-    if is_long and not is_hasty:
+    if is_long and not by_series:
         damped_time, decay = elapsed * (math.expm1(exponent) / exponent), math.exp(exponent)
     if not squared:
         return z + (model.constant - model.rate * z) * damped_time, damped_time, is_long
@@ -110,70 +110,70 @@ def _grown(error: float, reach: float, exponent: float) -> float:
 
 @inlined
 def quick_table_step(
-    model: Model, radius: float, walker: Any, z: float, elapsed: float
+    model: Model, radius: float, state: Any, z: float, elapsed: float
 ) -> tuple[bool, float, float]:
-    """Take the usual step, one substep inside the walker's region. Return success, z and error."""
+    """Take the usual step, one substep inside the state's region. Return success, z and error."""
     most = SUBSTEP_SHARE * radius
-    flowed, taken, cell = _substep(model, walker.cell, z, elapsed, most)
-    error = _grown(walker.error, radius + most, walker.slope * elapsed)
-    walker.cell = cell
-    is_usual = taken == elapsed and walker.low <= z <= walker.high and error <= walker.error_cap
+    flowed, taken, cell = _substep(model, state.cell, z, elapsed, most)
+    error = _grown(state.error, radius + most, state.slope * elapsed)
+    state.cell = cell
+    is_usual = taken == elapsed and state.low <= z <= state.high and error <= state.error_cap
     return is_usual, flowed, error
 
 
 @subroutine
 def table_step(
-    model: Model, radius: float, walker: Any, z: float, elapsed: float
+    model: Model, radius: float, state: Any, z: float, elapsed: float
 ) -> tuple[int, float, float, int]:
     """Take any step. Return a status, z, the greatest error on the way, and the substeps taken.
 
-    On success the walker holds the new error. Otherwise the caller must restore its region,
+    On success the state holds the new error. Otherwise the caller must restore its region,
     so that the path does not depend on when the table grew.
     """
     most = SUBSTEP_SHARE * radius
-    reach, error, peak = radius + most, walker.error, walker.error
+    reach, error, peak = radius + most, state.error, state.error
     for n_substeps in range(_MOST_SUBSTEPS):
-        flowed, taken, walker.cell = _substep(model, walker.cell, z, elapsed, most)
+        flowed, taken, state.cell = _substep(model, state.cell, z, elapsed, most)
         left = taken
         while True:
-            exponent = walker.slope * left
-            part = left if exponent <= 0.125 else 0.125 / walker.slope
+            exponent = state.slope * left
+            part = left if exponent <= 0.125 else 0.125 / state.slope
             grown = _grown(error, reach, min(exponent, 0.125))
-            if walker.low <= z <= walker.high and grown <= walker.error_cap:
+            if state.low <= z <= state.high and grown <= state.error_cap:
                 error, peak, left = grown, max(peak, grown), left - part
                 if left <= 0:
                     break
             else:
-                status = _survey(model, walker, z, error, reach)
+                status = _bound_slope(model, state, z, error, reach)
                 if status != DONE:
                     return status, z, error, n_substeps
         z, elapsed = flowed, elapsed - taken
         if elapsed <= 0:
-            walker.error = error
+            state.error = error
             return DONE, z, peak, n_substeps
-    return SWAMPED, z, error, _MOST_SUBSTEPS
+    return TOO_MANY_SUBSTEPS, z, error, _MOST_SUBSTEPS
 
 
 @subroutine
-def _survey(model: Model, walker: Any, z: float, error: float, reach: float) -> int:
+def _bound_slope(model: Model, state: Any, z: float, error: float, reach: float) -> int:
     """Bound the slope wherever the true path can be, for z and the error near what they are."""
     if error > 2.0**12 * reach + abs(z) / 4:
         return UNBOUNDED
-    width, cap = max(walker.width, reach / 2), 1.25 * (error + reach) - reach
+    width, cap = max(state.width, reach / 2), 1.25 * (error + reach) - reach
     low, high = clip(model, z - width - cap - reach), clip(model, z + width + cap + reach)
-    _, _, least_slope, slope = table_drift_bounds(model.edges, model.rows, walker.cell, low, high)
+    _, _, least_slope, slope = table_drift_bounds(model.edges, model.rows, state.cell, low, high)
     if math.isnan(slope):
-        walker.low, walker.high = low, high
+        state.low, state.high = low, high
         return NEEDS_CELLS
     if slope > 0 and error > 4 * reach:
         if _push(model, z, error, error, width + reach) <= 0:
             slope, cap = 0.0, error
         else:
             slope = min(slope, _push(model, z, error, cap, width + reach) / (error + reach))
-    walker.low, walker.high, walker.error_cap, walker.slope = z - width, z + width, cap, slope
+    state.low, state.high, state.error_cap, state.slope = z - width, z + width, cap, slope
     # A path stays for a time of about width**2, and a wide region overstates the slope meanwhile.
     waste = 0.0 if slope <= 0 and error <= reach else (slope - least_slope) * width * width
-    walker.width = min(width * (2.0 if waste < 1e-3 else 0.5 if waste > 1e-2 else 1.0), 32 * reach)
+    state.width = min(width * (2.0 if waste < 1e-3 else 0.5 if waste > 1e-2 else 1.0), 32 * reach)
     return DONE
 
 

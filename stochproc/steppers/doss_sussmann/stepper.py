@@ -13,19 +13,18 @@ from stochproc.passage.bessel import LARGEST_DIMENSION
 from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.passage.table import NO_TABLE
 from stochproc.steppers.base import Stepper
-from stochproc.steppers.batch import Batch, Course, Setup
+from stochproc.steppers.batch import Batch, Workspace
+from stochproc.steppers.course import Course, Setup
 from stochproc.steppers.doss_sussmann import flows
 from stochproc.steppers.doss_sussmann.kernels import (
-    Drive,
-    Ladder,
+    EndZone,
+    Noise,
+    StepBuffer,
     count_steps,
     run_abreast,
     run_in_turn,
     run_tabulated,
 )
-from stochproc.steppers.doss_sussmann.track import Track
-from stochproc.steppers.leg import leg_of, parts_of
-from stochproc.steppers.live import Workspace, live
 from stochproc.steppers.steps import Steps
 from stochproc.support.arrays import Floats
 from stochproc.support.checks import real_field
@@ -58,7 +57,7 @@ class DossSussmann(Stepper):
     block_length = None
 
     def check(self, setup: Setup) -> None:
-        chart = parts_of(setup).chart
+        chart = setup.chart
         for side, end in zip(SIDE_NAMES, chart.ends, strict=True):
             if end.behaviour is Behaviour.UNSUPPORTED:
                 raise ValueError(end.problem)
@@ -83,41 +82,37 @@ class DossSussmann(Stepper):
             )
 
     def expected_steps(self, course: Course, z0: Floats) -> float:
-        self._check_rounding(leg_of(course).chart, z0)
+        self._check_rounding(course.chart, z0)
         return course.horizon / self.radius / self.radius + 1
 
     def cost_advice(self, course: Course, z0: Floats) -> str:
         return f"raise radius from {self.radius:g} (the cost falls as 1/radius**2)"
 
     def start(self, batch: Batch) -> NDArray[Any]:
-        walkers = self._walkers(leg_of(batch.course).chart, batch.n_paths)
-        walkers["side_stream"] = split_streams(live(batch).streams).T
-        return walkers
+        states = self._first_states(batch.course.chart, batch.n_paths)
+        states["side_stream"] = split_streams(batch.streams).T
+        return states
 
     def flow(self, setup: Setup, z: Floats, elapsed: Floats) -> Floats:
         out = np.empty(z.size)
-        flows.fill_flows(
-            parts_of(setup).chart.model, self.radius, z.flatten(), elapsed.flatten(), out
-        )
+        flows.fill_flows(setup.chart.model, self.radius, z.flatten(), elapsed.flatten(), out)
         return out.reshape(z.shape)
 
     def advance(self, batch: Batch) -> Steps:
         setup, horizon, n = batch.course.setup, batch.course.horizon, batch.n_paths
         needed = (horizon - batch.time.min()) / self.radius / self.radius
         length = int(min(batch.n_steps, needed + 3 * math.sqrt(needed) + 4))
-        track = self._track(setup, live(batch).workspace, length, batch.z, batch.memory)
-        track.times[0] = batch.time
-        scratch = live(batch).workspace.array("scratch", (1, n), np.uint64)[0]
-        drive = Drive(
-            self.radius, horizon, parts_of(setup).exit_law.table, live(batch).streams, scratch
-        )
-        ladder = _ladder(batch.course, batch.memory)
-        self._run(parts_of(setup).chart, drive, ladder, track, batch.memory)
+        buffer = self._buffer(setup, batch.workspace, length, batch.z, batch.memory)
+        buffer.times[0] = batch.time
+        scratch = batch.workspace.array("scratch", (1, n), np.uint64)[0]
+        exits = Noise(self.radius, horizon, setup.exit_law.table, batch.streams, scratch)
+        zone = _end_zone(batch.course, batch.memory)
+        self._run(setup.chart, exits, zone, buffer, batch.memory)
         count = np.empty(n, np.intp)
-        count_steps(track.times, horizon, count)
-        if len(finished := np.flatnonzero(track.times[-1] >= horizon)):
-            self._finish(batch, ladder, track, finished, count[finished] - 1)
-        return self._steps(setup, track, count)
+        count_steps(buffer.times, horizon, count)
+        if len(finished := np.flatnonzero(buffer.times[-1] >= horizon)):
+            self._finish(batch, zone, buffer, finished, count[finished] - 1)
+        return self._steps(setup, buffer, count)
 
     def follow(self, course: Course, z0: float, noise: BrownianSkeleton) -> Steps:
         if not math.isclose(noise.radius, self.radius, rel_tol=1e-12):
@@ -126,31 +121,31 @@ class DossSussmann(Stepper):
                 "build them with the same radius."
             )
         setup, length, start = course.setup, len(noise.times) - 1, np.array([z0])
-        self._check_rounding(parts_of(setup).chart, start)
-        walkers = self._walkers(parts_of(setup).chart, 1)
-        track = self._track(setup, Workspace(), length, start, walkers)
-        track.times[:, 0], track.noise[:, 0] = noise.times - noise.times[0], np.diff(noise.values)
+        self._check_rounding(setup.chart, start)
+        states = self._first_states(setup.chart, 1)
+        buffer = self._buffer(setup, Workspace(), length, start, states)
+        buffer.times[:, 0], buffer.noise[:, 0] = noise.times - noise.times[0], np.diff(noise.values)
         no_bits = np.zeros((4, 1), np.uint64)
-        drive = Drive(self.radius, course.horizon, NO_TABLE, no_bits, no_bits[0])
-        self._run(parts_of(setup).chart, drive, _ladder(course, walkers), track, walkers)
-        return self._steps(setup, track, np.array([length]))
+        exits = Noise(self.radius, course.horizon, NO_TABLE, no_bits, no_bits[0])
+        self._run(setup.chart, exits, _end_zone(course, states), buffer, states)
+        return self._steps(setup, buffer, np.array([length]))
 
-    def _walkers(self, chart: Chart, n: int) -> NDArray[Any]:
-        walkers = np.zeros(n, flows.WALKER)
-        walkers["low"] = math.inf
+    def _first_states(self, chart: Chart, n: int) -> NDArray[Any]:
+        states = np.zeros(n, flows.PATH_STATE)
+        states["low"] = math.inf
         if chart.model.shape == TABLE:
-            walkers["error"] = self.radius * (1 + flows.SUBSTEP_SHARE)
+            states["error"] = self.radius * (1 + flows.SUBSTEP_SHARE)
         elif any(math.isfinite(end.z) for end in chart.ends):
-            walkers["error"] = self.radius
-        return walkers
+            states["error"] = self.radius
+        return states
 
-    def _track(
-        self, setup: Setup, workspace: Workspace, length: int, z: Floats, walkers: NDArray[Any]
-    ) -> Track:
-        model, n = parts_of(setup).chart.model, len(z)
+    def _buffer(
+        self, setup: Setup, workspace: Workspace, length: int, z: Floats, states: NDArray[Any]
+    ) -> StepBuffer:
+        model, n = setup.chart.model, len(z)
         has_end = model.shape != TABLE and 0 in (model.lowest, model.highest)
         is_steady, has_band = has_end and model.rate >= 0, setup.band is not None
-        track = Track(
+        buffer = StepBuffer(
             workspace.array("times", (length + 1, n)),
             workspace.array("knots", (length + 1, n)),
             workspace.array("flowed", (length, n)),
@@ -159,62 +154,67 @@ class DossSussmann(Stepper):
             workspace.array("radius", (length, n if has_band or not is_steady else 0)),
             workspace.array("band", (length, n if has_band else 0), np.int8),
         )
-        track.knots[0], track.error[0] = z, walkers["error"][: track.error.shape[1]]
-        return track
+        buffer.knots[0], buffer.error[0] = z, states["error"][: buffer.error.shape[1]]
+        return buffer
 
     def _run(
-        self, chart: Chart, drive: Drive, ladder: Ladder, track: Track, walkers: NDArray[Any]
+        self, chart: Chart, noise: Noise, zone: EndZone, buffer: StepBuffer, states: NDArray[Any]
     ) -> None:
         if chart.model.shape != TABLE:
-            run = run_abreast if len(walkers) >= _FEWEST_ABREAST else run_in_turn
-            run(chart.model, drive, ladder, track)
-            if track.error.size:
-                walkers["error"] = track.error[-1]
-            if ladder.height:
-                walkers["side_stream"] = ladder.streams.T
+            run = run_abreast if len(states) >= _FEWEST_ABREAST else run_in_turn
+            run(chart.model, noise, zone, buffer)
+            if buffer.error.size:
+                states["error"] = buffer.error[-1]
+            if zone.height:
+                states["side_stream"] = zone.streams.T
         else:
             status, j, i, place = flows.PAUSED, 0, -1, np.empty(2)
             while status != flows.DONE:
-                status, j, i = run_tabulated(chart.model, drive, track, walkers, j, i, place)
+                status, j, i = run_tabulated(chart.model, noise, buffer, states, j, i, place)
                 if status == flows.NEEDS_CELLS:
                     chart.cover(*place)
-                elif status in (flows.SWAMPED, flows.UNBOUNDED):
+                elif status in (flows.TOO_MANY_SUBSTEPS, flows.UNBOUNDED):
                     raise self._failure(chart, status, float(chart.inverse(place[0])))
-        self._check_rounding(chart, track.knots[-1])
+        self._check_rounding(chart, buffer.knots[-1])
 
     def _finish(
-        self, batch: Batch, ladder: Ladder, track: Track, paths: NDArray[Any], last: NDArray[Any]
+        self,
+        batch: Batch,
+        zone: EndZone,
+        buffer: StepBuffer,
+        paths: NDArray[Any],
+        last: NDArray[Any],
     ) -> None:
         """Draw the end of the step that the horizon cut short, given that it had not ended."""
-        setup, streams = batch.course.setup, ladder.streams
+        setup, streams = batch.course.setup, zone.streams
         if setup.band is not None:
             in_band, dimension = (
-                track.band[last, paths] != 0,
-                parts_of(setup).chart.ends[0].dimension,
+                buffer.band[last, paths] != 0,
+                setup.chart.ends[0].dimension,
             )
             for from_end in (False, True):
-                chosen = in_band & (ladder.cut[0, paths] == from_end)
+                chosen = in_band & (zone.cut[0, paths] == from_end)
                 if chosen.any():
-                    law, rows = parts_of(setup).band_laws.law(dimension, from_end), paths[chosen]
-                    positions = law.draw_positions(ladder.cut[1, rows], streams, rows)
-                    track.knots[last[chosen] + 1, rows] = positions * ladder.cut[2, rows]
+                    law, rows = setup.hitting_laws.law(dimension, from_end), paths[chosen]
+                    positions = law.draw_positions(zone.cut[1, rows], streams, rows)
+                    buffer.knots[last[chosen] + 1, rows] = positions * zone.cut[2, rows]
             paths, last = paths[~in_band], last[~in_band]
-        times = (batch.course.horizon - track.times[last, paths]) / self.radius / self.radius
-        jumps = self.radius * parts_of(setup).exit_law.draw_positions(times, streams, paths)
-        track.noise[last, paths] = jumps
-        track.knots[last + 1, paths] = parts_of(setup).chart.clip(track.flowed[last, paths] + jumps)
+        times = (batch.course.horizon - buffer.times[last, paths]) / self.radius / self.radius
+        jumps = self.radius * setup.exit_law.draw_positions(times, streams, paths)
+        buffer.noise[last, paths] = jumps
+        buffer.knots[last + 1, paths] = setup.chart.clip(buffer.flowed[last, paths] + jumps)
 
-    def _steps(self, setup: Setup, track: Track, count: NDArray[np.intp]) -> Steps:
+    def _steps(self, setup: Setup, buffer: StepBuffer, count: NDArray[np.intp]) -> Steps:
         has_band = setup.band is not None
         return Steps(
-            times=track.times.T,
-            knots=track.knots.T,
-            flowed=track.flowed.T,
-            radius=track.radius.T if track.radius.size else 2 * self.radius,
-            error=track.error.T if track.error.size else self.radius,
-            noise=None if has_band else track.noise.T,
+            times=buffer.times.T,
+            knots=buffer.knots.T,
+            flowed=buffer.flowed.T,
+            radius=buffer.radius.T if buffer.radius.size else 2 * self.radius,
+            error=buffer.error.T if buffer.error.size else self.radius,
+            noise=None if has_band else buffer.noise.T,
             noise_radius=None if has_band else self.radius,
-            band=track.band.T if has_band else 0,
+            band=buffer.band.T if has_band else 0,
             count=count,
         )
 
@@ -228,7 +228,7 @@ class DossSussmann(Stepper):
             )
 
     def _failure(self, chart: Chart, status: int, x: float) -> ValueError:
-        if status == flows.SWAMPED:
+        if status == flows.TOO_MANY_SUBSTEPS:
             return ValueError(
                 f"Near x = {x:g} the drift of {chart.name} is so much stronger than its noise that "
                 f"one step needs over a million substeps; lower radius from {self.radius:g}."
@@ -239,14 +239,14 @@ class DossSussmann(Stepper):
         )
 
 
-def _ladder(course: Course, walkers: NDArray[Any]) -> Ladder:
-    setup, streams = course.setup, walkers["side_stream"].T.copy()
+def _end_zone(course: Course, states: NDArray[Any]) -> EndZone:
+    setup, streams = course.setup, states["side_stream"].T.copy()
     if setup.band is None:
-        return Ladder(0.0, NO_TABLE, NO_TABLE, streams, np.empty((3, 0)))
-    dimension = parts_of(setup).chart.ends[0].dimension
+        return EndZone(0.0, NO_TABLE, NO_TABLE, streams, np.empty((3, 0)))
+    dimension = setup.chart.ends[0].dimension
     from_half, from_end = (
-        parts_of(setup).band_laws.law(dimension, start).table for start in (False, True)
+        setup.hitting_laws.law(dimension, start).table for start in (False, True)
     )
     # In a zone far higher than any path can climb, a real start would count as 0.
     height = min(setup.band.height, 1000 * math.sqrt(course.horizon))
-    return Ladder(height, from_half, from_end, streams, np.zeros((3, len(walkers))))
+    return EndZone(height, from_half, from_end, streams, np.zeros((3, len(states))))

@@ -1,1 +1,1 @@
-"""`ExactStepper`. A walk proposes boxes and rungs, within regions and between walls."""
+"""The exact stepper. Read `step.py` first, beside the manual's page on the exact step."""

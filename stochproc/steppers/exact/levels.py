@@ -1,12 +1,11 @@
-"""Keeping steps clear of levels that move."""
+"""The room that a step has between the boundaries, and keeping it clear of levels that move."""
 
 import math
-from typing import Any
 
 from stochproc.compiled.arithmetic import FINEST_STEP
 from stochproc.compiled.jit import inlined, outlined
-from stochproc.steppers.exact.timing import curve_at
-from stochproc.steppers.exact.walker import Rule
+from stochproc.steppers.exact.drift import Timing, curve_at, time_in_piece
+from stochproc.steppers.exact.state import LEVEL, WALL, Boundary, Path, Rule
 from stochproc.transforms.kernels import Model, diffusion_at, diffusion_bound, state_at
 
 # A path this near a level, as a share of its free range, misses it with about the same chance.
@@ -16,8 +15,28 @@ _LONGEST = 1.5
 
 
 @inlined
+def edge_of_room(boundary: Boundary, z: float) -> float:
+    """Return the farthest point toward a boundary that a step may touch."""
+    can_land = boundary.kind == LEVEL or boundary.kind == WALL
+    return boundary.z if can_land else z + (boundary.z - z) / 2
+
+
+@inlined
+def has_moving_level(timing: Timing | None) -> bool:
+    if timing is None:
+        return False
+    return timing.has_levels
+
+
+@inlined
 def clear_of_levels(
-    model: Model, rule: Rule, timing: Any, walker: Any, below: float, above: float, speed: float
+    model: Model,
+    rule: Rule,
+    timing: Timing | None,
+    path: Path,
+    below: float,
+    above: float,
+    speed: float,
 ) -> tuple[float, float, float, float]:
     """Cut the room on each side, and return it with the time for which it stays free.
 
@@ -25,17 +44,18 @@ def clear_of_levels(
     room to touch it throughout, or else 0. The room is NaN if the table is missing. A path that
     touches a level is stopped.
     """
-    x, diffusion = state_at(model, walker.z), diffusion_at(model, walker.z)
-    longest = timing.edges[walker.piece + 1] - walker.time
-    lower = _approach(model, timing, walker, -1, x, diffusion, below)
-    upper = _approach(model, timing, walker, 1, x, diffusion, above)
+    if timing is None:
+        return below, above, math.inf, 0.0
+    x, diffusion = state_at(model, path.z), diffusion_at(model, path.z)
+    lower = _approach(model, rule, timing, path, 0, x, diffusion, below)
+    upper = _approach(model, rule, timing, path, 1, x, diffusion, above)
     nearest = min(lower[0], upper[0])
-    longest = min(longest, _LONGEST * nearest * nearest)
+    longest = min(time_in_piece(timing, path), _LONGEST * nearest * nearest)
     closing_below = max(lower[1] + lower[2] * longest, 0.0)
     closing_above = max(upper[1] + upper[2] * longest, 0.0)
     free_range = min(math.sqrt(rule.horizon), 1 / (speed + max(closing_below, closing_above)))
-    if nearest <= max(_TOUCH * free_range, 4 * FINEST_STEP * abs(walker.z)):
-        walker.stopped = -1 if lower[0] < upper[0] else 1
+    if nearest <= max(_TOUCH * free_range, 4 * FINEST_STEP * abs(path.z)):
+        path.stopped = -1 if lower[0] < upper[0] else 1
     longest = min(longest, lower[0] / (2 * closing_below), upper[0] / (2 * closing_above))
     if math.isnan(lower[0] + upper[0]):
         return math.nan, math.nan, math.nan, 0.0
@@ -50,18 +70,25 @@ def clear_of_levels(
 
 @inlined
 def _approach(
-    model: Model, timing: Any, walker: Any, way: int, x: float, diffusion: float, room: float
+    model: Model,
+    rule: Rule,
+    timing: Timing,
+    path: Path,
+    side: int,
+    x: float,
+    diffusion: float,
+    room: float,
 ) -> tuple[float, float, float, float]:
     """Return a level's gap, its speed and acceleration toward the path, and the room looked at.
 
     The level is known as a state, so the greatest diffusion on the way puts them in units of z.
     """
-    side, piece, z = int(way > 0), walker.piece, walker.z
-    if not (timing.moves[1] if side else timing.moves[0]):
+    boundary, way, z = rule.boundaries[side], 2 * side - 1, path.z
+    if not boundary.moves:
         return math.inf, 0.0, 0.0, room
-    level, slope = curve_at(timing, timing.coefficients[piece, side], piece, walker.time)
-    level = way * min(way * level, way * timing.domain[side])
-    gap = _gap(way, level, x)
+    level, slope = curve_at(timing, timing.coefficients[path.piece, side], path.piece, path.time)
+    # A level's curve may be rounded to just outside the domain.
+    gap = _gap(way, way * min(way * level, way * boundary.end), x)
     if not gap:
         return 0.0, 0.0, 0.0, 0.0
     room = min(room, gap / diffusion)
@@ -71,7 +98,12 @@ def _approach(
             break
         room /= 2
     per_state = 1 / greatest
-    return gap / greatest, -way * slope * per_state, timing.bends[piece, side] * per_state, room
+    return (
+        gap / greatest,
+        -way * slope * per_state,
+        timing.bends[path.piece, side] * per_state,
+        room,
+    )
 
 
 @inlined
@@ -82,15 +114,17 @@ def _gap(way: int, level: float, x: float) -> float:
 
 
 @outlined
-def rest_until(model: Model, timing: Any, walker: Any, way: int) -> float:
+def rest_until(model: Model, rule: Rule, timing: Timing | None, path: Path, side: int) -> float:
     """Return a time before which the level on one side does not come to a path that rests."""
-    side, piece, time = int(way > 0), walker.piece, walker.time
-    if not (timing.moves[1] if side else timing.moves[0]):
-        return walker.stop
+    if timing is None:
+        return path.stop
+    if not rule.boundaries[side].moves:
+        return path.stop
+    way, piece, time = 2 * side - 1, path.piece, path.time
     level, slope = curve_at(timing, timing.coefficients[piece, side], piece, time)
-    gap, closing = _gap(way, level, state_at(model, walker.z)), -way * slope
+    gap, closing = _gap(way, level, state_at(model, path.z)), -way * slope
     wait = 2 * gap / (closing + math.sqrt(closing * closing + 2 * timing.bends[piece, side] * gap))
-    if not wait > FINEST_STEP * timing.edges[piece + 1]:
-        walker.stopped = way
+    if not wait > FINEST_STEP * timing.spans[piece, 1]:
+        path.stopped = way
         return time
-    return min(time + wait, walker.stop)
+    return min(time + wait, path.stop)

@@ -1,38 +1,54 @@
 """The stepper whose knots have the diffusion's law exactly."""
 
 import math
-from typing import Any, final
+from typing import final
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
-from stochproc.compiled.arithmetic import less_margin
 from stochproc.passage.bessel import BesselHitting
 from stochproc.steppers.base import Stepper
-from stochproc.steppers.batch import Batch, Course, Setup
-from stochproc.steppers.exact.parking import Plan, serve, tables_of
-from stochproc.steppers.exact.pilot import estimate_steps
-from stochproc.steppers.exact.records import draw_records
-from stochproc.steppers.exact.timing import build_timing, with_tables
-from stochproc.steppers.exact.walk import start_walkers, walk
-from stochproc.steppers.exact.walker import MARKED, NEEDS_POSITION, READY, WALKER, Rule, Track
-from stochproc.steppers.exact.walls import MIRROR, STRONGEST_REBOUND, build_walls, end_problem
-from stochproc.steppers.leg import leg_of, parts_of
-from stochproc.steppers.live import live
+from stochproc.steppers.batch import Batch
+from stochproc.steppers.course import Course, Setup
+from stochproc.steppers.exact.advancing import advance_paths, start_paths
+from stochproc.steppers.exact.boundaries import (
+    STRONGEST_ENTRANCE,
+    end_problem,
+    fill_boundaries,
+    fill_own_rules,
+)
+from stochproc.steppers.exact.cost import estimate_steps
+from stochproc.steppers.exact.drift import Timing, build_timing, own_timing, with_tables
+from stochproc.steppers.exact.extremes import draw_extremes
+from stochproc.steppers.exact.recording import to_course_times
+from stochproc.steppers.exact.requests import laws_of, serve
+from stochproc.steppers.exact.state import NEEDS_POSITION, READY, WALL, Path, Rule, StepBuffer
 from stochproc.steppers.steps import Steps
 from stochproc.support.arrays import Floats, some
 from stochproc.support.checks import real, real_field
-from stochproc.transforms.chart import Chart
-from stochproc.transforms.ends import Behaviour, End
+from stochproc.transforms.cells import UPWARD_SHARE
+from stochproc.transforms.ends import Behaviour
 from stochproc.transforms.kernels import TABLE
 
 # Below this many steps a path, the tolerance is not worth advice.
 _FEW_STEPS = 1000
 # Some path of a large run is likely to cover this many standard deviations.
 _WITHIN_REACH = 4.0
-# With this many stops, paths are quicker to hop from one to the next in turn than to leap abreast.
+# With this many stops, a path is quicker to go from each to the next alone than in vector lanes.
 _MANY_STOPS = 32
+
+
+@attrs.frozen(eq=False)
+class _Plan:
+    """What the paths of one course share."""
+
+    rules: np.ndarray
+    """One `Rule`."""
+    stops: Floats
+    """The times of the knots that every path has. The last is the horizon."""
+    timing: Timing | None
+    is_closed: bool
+    """Whether the drift has a closed form, with no time in it."""
 
 
 def _optional_tol(tol: float | None) -> float | None:
@@ -68,7 +84,17 @@ class ExactStepper(Stepper):
     rtol: float = real_field("rtol", 0.0, at_least=0)
 
     supports = frozenset(
-        {"first_passage", "band", "ends", "interfaces", "stops", "extremes", "marks", "time"}
+        {
+            "first_passage",
+            "band",
+            "ends",
+            "interfaces",
+            "stops",
+            "extremes",
+            "marks",
+            "time",
+            "per_path",
+        }
     )
     block_length = None
 
@@ -84,7 +110,7 @@ class ExactStepper(Stepper):
         return bool(self.tol or self.rtol)
 
     def check(self, setup: Setup) -> None:
-        chart = parts_of(setup).chart
+        chart = setup.chart
         lower, upper = chart.ends
         reached = [end.x for end in (lower, upper) if end.behaviour is not Behaviour.UNREACHED]
         if self.rtol and not self.tol and (lower.x < 0 < upper.x or 0 in reached):
@@ -93,55 +119,61 @@ class ExactStepper(Stepper):
                 "pass a positive tol too."
             )
 
-    def prepare(self, course: Course) -> Plan:
-        leg, parts = leg_of(course), parts_of(course.setup)
-        timing = build_timing(leg.period)
+    def prepare(self, course: Course) -> _Plan:
+        setup, model, timing = course.setup, course.chart.model, build_timing(course.period)
         # No step spans two pieces of the functions of time.
-        inner = leg.stops if timing is None else np.union1d(leg.stops, timing.edges[1:-1])
-        has_rungs = not leg.is_passage or parts.band_sampler is not BesselHitting
-        has_own_exits = parts.exit_law.has_compiled_positions
-        is_closed = leg.chart.model.shape != TABLE and not leg.period.has_weights
-        rule = Rule(
-            tol=self.tol or 0.0,
-            rtol=self.rtol,
-            is_free=leg.is_passage,
-            horizon=leg.horizon,
-            lower=leg.lower,
-            upper=leg.upper,
-            stops=np.concatenate([inner, [leg.horizon]]),
-            needs_minimum=leg.needs_minimum,
-            needs_maximum=leg.needs_maximum,
-            has_own_exits=has_own_exits,
-            has_rungs=has_rungs,
-            has_leaps=is_closed
-            and has_own_exits
-            and not has_rungs
-            and len(leg.stops) < _MANY_STOPS,
-        )
-        walls = build_walls(leg, rule, timing, lambda *at: _tolerated(rule, leg.chart, *at))
-        return Plan(rule, walls, timing, is_closed, has_interfaces=MIRROR in walls["kind"].tolist())
+        inner = course.stops if timing is None else np.union1d(course.stops, timing.spans[1:, 0])
+        is_closed = model.shape != TABLE and not course.period.has_weights
+        # Tables of hitting times are quicker in a narrow zone, but there is one for each dimension.
+        has_hitting_laws = not (course.is_passage or course.has_own_drifts)
+        has_hitting_laws |= setup.band_sampler is not BesselHitting
+        has_own_exits = setup.exit_law.has_compiled_positions
+        is_wide = course.is_passage and not has_hitting_laws and len(course.stops) < _MANY_STOPS
+        fields = {
+            "is_exact": course.is_passage,
+            "needs_minimum": course.needs_minimum,
+            "needs_maximum": course.needs_maximum,
+            "has_own_exits": has_own_exits,
+            "has_hitting_laws": has_hitting_laws,
+            "is_vectorised": is_closed and has_own_exits and is_wide,
+            "tol": self.tol or 0.0,
+            "rtol": self.rtol,
+            "speed": 1.0,
+            "horizon": course.horizon,
+            "lower": course.lower,
+            "upper": course.upper,
+            "pole": model.pole,
+            "rate": model.rate,
+            "constant": model.constant,
+        }
+        rules = np.zeros(1, Rule.dtype)
+        for name, value in fields.items():
+            rules[name] = value
+        fill_boundaries(rules[0], course, timing)
+        return _Plan(rules, np.concatenate([inner, [course.horizon]]), timing, is_closed)
 
     def expected_steps(self, course: Course, z0: Floats) -> float:
-        leg, plan = leg_of(course), course.plan
-        for side, (wall, end) in enumerate(zip(plan.walls, leg.period.ends, strict=True)):
+        plan = course.plan
+        for side, (boundary, end) in enumerate(
+            zip(plan.rules[0]["boundaries"], course.period.ends, strict=True)
+        ):
             # Where only this stepper is at fault, the seed should not decide whether it says so.
-            is_lacking = wall["is_forbidden"] and end.behaviour is Behaviour.REFLECTING
-            if is_lacking and np.abs(z0 - end.z).min() < _WITHIN_REACH * math.sqrt(leg.horizon):
-                raise ValueError(end_problem(leg, side))
-            has_step = wall["height"] > 0 or wall["holds"] or wall["kind"] == MIRROR
-            if not has_step and wall["z"] == end.z and math.isfinite(end.z) and end.z in z0:
+            is_lacking = boundary["is_forbidden"] and end.behaviour is Behaviour.REFLECTING
+            if is_lacking and np.abs(z0 - end.z).min() < _WITHIN_REACH * math.sqrt(course.horizon):
+                raise ValueError(end_problem(course, side))
+            has_step = boundary["height"] > 0 or boundary["holds"] or boundary["kind"] == WALL
+            if not has_step and boundary["z"] == end.z and math.isfinite(end.z) and end.z in z0:
                 raise ValueError(
-                    f"x0 is {end.x:g}, an end of {leg.chart.name} from which ExactStepper has no "
-                    f"step: that needs a dimension of at most {STRONGEST_REBOUND:,.0f} there, and "
-                    "a positive tol. Start inside the domain."
+                    f"x0 is {end.x:g}, an end of {course.chart.name} from which ExactStepper has "
+                    f"no step: that needs a dimension of at most {STRONGEST_ENTRANCE:,.0f} "
+                    "there, and a positive tol. Start inside the domain."
                 )
-        return estimate_steps(leg.chart, plan.rule, plan.walls, z0)[0] + len(plan.rule.stops)
+        return estimate_steps(course.chart, plan.rules, z0)[0] + len(plan.stops)
 
     def cost_advice(self, course: Course, z0: Floats) -> str:
-        rule = course.plan.rule
-        total, forced = estimate_steps(leg_of(course).chart, rule, course.plan.walls, z0)
+        total, forced = estimate_steps(course.chart, course.plan.rules, z0)
         if forced > total / 2 > _FEW_STEPS:
-            if rule.needs_minimum or rule.needs_maximum:
+            if course.needs_minimum or course.needs_maximum:
                 return "pass a tol, since exact extremes need short steps under so strong a drift"
             return (
                 "pass an earlier t_end or a nearer level, since the drift changes so fast here "
@@ -152,66 +184,91 @@ class ExactStepper(Stepper):
         if course.is_passage:
             return "pass a finite t_end, since a path may take very long to reach a level"
         return (
-            f"raise tol from {rule.tol:g} (the cost falls as 1/tol**2), or raise rtol from "
+            f"raise tol from {self.tol or 0:g} (the cost falls as 1/tol**2), or raise rtol from "
             f"{self.rtol:g}, which keeps large states cheap"
         )
 
-    def start(self, batch: Batch) -> NDArray[Any]:
-        walkers = np.zeros(batch.n_paths, WALKER)
-        rule, streams = batch.course.plan.rule, live(batch).streams
-        start_walkers(rule, walkers, batch.z, batch.mark_rates, streams)
-        return walkers
+    def start(self, batch: Batch) -> np.ndarray:
+        paths, stops = np.zeros(batch.n_paths, Path.dtype), batch.course.plan.stops
+        start_paths(
+            _rules(batch), stops, paths, batch.time, batch.z, batch.mark_rates, batch.streams
+        )
+        return paths
 
     def advance(self, batch: Batch) -> Steps:
-        leg, walkers, length = leg_of(batch.course), batch.memory, batch.n_steps
-        plan, rule = leg.plan, leg.plan.rule
-        n, array = batch.n_paths, live(batch).workspace.array
-        track = Track(
-            array("times", (n, length + 1)),
-            array("knots", (n, length + 1)),
-            array("radius", (n, length)),
-            array("band", (n, length), np.int8),
-            array("notes", (n, length), np.int8),
-            np.zeros(n, np.intp),
-        )
-        track.times[:, 0], track.knots[:, 0] = batch.time, batch.z
-        track.band[:] = track.notes[:] = 0
-        status, paths = walkers["status"], (walkers, batch.mark_rates, live(batch).streams)
+        course, own, paths, plan = batch.course, batch.own, batch.memory, batch.course.plan
+        rules, buffer, status = _rules(batch), _empty_buffer(batch), paths["status"]
+        timing = None if own is None else own_timing(course, own)
+        if timing is not None:
+            paths["piece"] = np.arange(batch.n_paths)
+        if own is not None and own.speed is not None:
+            buffer.times[:, 0] = paths["time"]
         rows = (status == READY).nonzero()[0]
         n_waiting = batch.n_paths - len(rows)
-        closed = plan.is_closed or None
         while True:
-            timing, crossings = with_tables(plan.timing, leg.period), plan.has_interfaces or None
-            parts = leg.chart.model, rule, plan.walls, timing, crossings, closed, tables_of(leg)
-            n_waiting += walk(*parts, paths, rows, track)
+            n_waiting += advance_paths(
+                course.chart.model,
+                rules,
+                with_tables(timing or plan.timing, course.period),
+                _has_interfaces(course) or None,
+                plan.is_closed or None,
+                laws_of(course),
+                plan.stops,
+                (paths, batch.mark_rates, batch.streams),
+                rows,
+                buffer,
+            )
             if not n_waiting:
                 break
             rows = np.flatnonzero(status != READY)
             # A call for positions is dear however few it draws, so paths wait for company.
-            if len(rows) < batch.n_paths / 2 and some(track.count[status == READY]):
+            if len(rows) < batch.n_paths / 2 and some(buffer.n_steps[status == READY] > 0):
                 rows = rows[status[rows] != NEEDS_POSITION]
             if not len(rows):
                 break
-            serve(leg, walkers, rows)
-        if rule.needs_minimum or rule.needs_maximum:
-            draw_records(rule, walkers, track)
+            serve(course, paths, rows)
+        if course.needs_minimum or course.needs_maximum:
+            draw_extremes(rules, paths, buffer)
+        if own is not None and own.speed is not None:
+            to_course_times(rules, plan.stops, batch.time, own.horizon, buffer)
         return Steps(
-            times=track.times,
-            knots=track.knots,
-            radius=track.radius,
-            band=track.band,
-            count=track.count,
-            marked=track.notes & MARKED != 0 if leg.mark_rate else None,
-            stopped=None if plan.timing is None else walkers["stopped"],
-            minimum=walkers["minimum"] if rule.needs_minimum else None,
-            maximum=walkers["maximum"] if rule.needs_maximum else None,
+            times=buffer.times,
+            knots=buffer.knots,
+            radius=buffer.radius,
+            band=buffer.band,
+            kind=buffer.kind,
+            count=buffer.n_steps,
+            marked=buffer.marked,
+            stopped=paths["stopped"].astype(np.int8) if any(course.moves) else None,
+            minimum=paths["extremes"]["minimum"] if course.needs_minimum else None,
+            maximum=paths["extremes"]["maximum"] if course.needs_maximum else None,
         )
 
 
-def _tolerated(rule: Rule, chart: Chart, end: End, inward: float) -> float:
-    """Return the height of a zone whose every state is within the tolerance of every other."""
-    if math.isinf(end.x):
-        return 0.0
-    allowed = (rule.tol + rule.rtol * abs(end.x)) / (1 + rule.rtol)
-    width = max(less_margin(min(allowed, (chart.ends[1].x - chart.ends[0].x) / 2), abs(end.x)), 0.0)
-    return abs(float(chart.forward(end.x + inward * width)) - end.z)
+def _rules(batch: Batch) -> np.ndarray:
+    """Return the rule that the paths share, or one for each."""
+    plan, own = batch.course.plan, batch.own
+    if own is None:
+        return plan.rules
+    rules = batch.workspace.array("rules", (1, batch.n_paths), Rule.dtype)[0]
+    speed = np.empty(0) if own.speed is None else own.speed
+    forms = own.weights if plan.is_closed and own.weights is not None else np.empty((0, 3))
+    fill_own_rules(plan.rules, np.array(own[:3]), speed, np.ascontiguousarray(forms), rules)
+    return rules
+
+
+def _empty_buffer(batch: Batch) -> StepBuffer:
+    (n, length), array = (batch.n_paths, batch.n_steps), batch.workspace.array
+    labels = array("labels", (3 * n, length), np.int8)
+    times, knots = array("times", (n, length + 1)), array("knots", (n, length + 1))
+    labels[:], times[:, 0], knots[:, 0] = 0, batch.time, batch.z
+    band, kind, marked = labels.reshape(3, n, length)
+    radius = array("radius", (n, length))
+    return StepBuffer(times, knots, radius, band, kind, marked.view(bool), np.zeros(n, np.intp))
+
+
+def _has_interfaces(course: Course) -> bool:
+    """Whether there is a wall, or an interface in the table as far as it has grown."""
+    if course.chart.model.shape == TABLE and some(course.chart.model.rows[:, UPWARD_SHARE] > 0):
+        return True
+    return WALL in course.plan.rules[0]["boundaries"]["kind"].tolist()

@@ -1,51 +1,62 @@
-"""A drift and levels that depend on time, inside a kernel.
+"""The drift inside a kernel, whether or not it depends on time or on the path.
 
-The drift is a weighted sum of slices that depend on z alone. With no time in a run, `timing` is
-None, and the compiler drops everything here but the first line of each function.
+One that depends on time is a weighted sum of terms that depend on z alone. With no time in a run,
+`timing` is None, and the compiler drops all that serves it. Only the functions here and in
+`levels.py` ask which it is.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochproc.approximation.curves import N_TERMS
 from stochproc.compiled.jit import inlined, multiply_add, subroutine
-from stochproc.support.arrays import Floats
+from stochproc.steppers.course import Course, OwnCourse
+from stochproc.steppers.exact.state import Path, Rule
+from stochproc.steppers.exact.weights import DriftRange
+from stochproc.support.arrays import Floats, Indices
 from stochproc.timing.period import FIRST_WEIGHT, Period
 from stochproc.transforms import cells
-from stochproc.transforms.cell_kernels import table_barriers
+from stochproc.transforms.cell_kernels import find_cell, table_barriers
 from stochproc.transforms.ends import Behaviour
-from stochproc.transforms.kernels import TABLE, Model, drift_at, drift_bounds, drift_integral
+from stochproc.transforms.kernels import (
+    TABLE,
+    Model,
+    drift_at,
+    drift_bounds,
+    drift_integral,
+    with_form,
+)
 
 # A weight of 1 / z that is this small stands for none, whose rounding would be infinite at z = 0.
 _NO_POLE = 1e-12
 
 
 class Timing(NamedTuple):
-    """A period's curves, and the slices that its weights go with."""
+    """Polynomials in time, for the levels that move and for the weights of the drift's terms.
 
-    edges: Floats
+    The pieces follow each other, or else each path has one of its own.
+    """
+
+    spans: Floats
+    """When each piece starts and stops."""
     coefficients: Floats
     bends: Floats
     """A bound on the second derivative of each column in each piece."""
-    moves: tuple[bool, bool]
-    """Whether each level moves."""
-    domain: Floats
-    """The ends of the domain, as states. A level's curve may be rounded to just outside them."""
+    has_levels: bool
     forms: Floats
-    """The pole, rate and constant of each slice. There are none if the drift stands still."""
+    """The pole, rate and constant of each term. There are none if the drift has no weights."""
     cell_edges: Floats
     cell_rows: Floats
-    first_cells: NDArray[np.intp]
-    """The slices' tables, end to end."""
+    first_cells: Indices
+    """The terms' tables, end to end."""
     regular: Floats
     """By side and piece, the curves of the drift's regular coefficients at that end."""
 
 
 def build_timing(period: Period) -> Timing | None:
-    """Return what kernels need of a period, but for its slices' tables."""
+    """Return what kernels need of a period, but for its terms' tables."""
     if period.curves is None:
         return None
     edges, coefficients = (np.array(part, order="C") for part in period.curves)
@@ -61,19 +72,48 @@ def build_timing(period: Period) -> Timing | None:
         if any(end.behaviour is not Behaviour.UNREACHED for end in period.ends):
             weights[:, 0] = chart.model.pole * np.eye(1, N_TERMS)
         forms[0, 0] = np.abs(weights[:, 0]).max() > _NO_POLE
-    powers = np.arange(N_TERMS)
-    bends = np.abs(coefficients) @ (powers * (powers - 1.0)) * (2 / np.diff(edges)[:, None]) ** 2
-    moves = math.isnan(period.lower), math.isnan(period.upper)
-    model, by_power = chart.model, np.einsum("skj,pkt->spjt", regular, weights, order="C")
-    domain = np.array([end.x for end in period.ends], float)
+    by_power = np.einsum("skj,pkt->spjt", regular, weights, order="C")
+    spans, moves = (
+        np.column_stack([edges[:-1], edges[1:]]),
+        math.isnan(period.lower) or math.isnan(period.upper),
+    )
+    return _timing(chart.model, spans, coefficients, moves, forms, by_power)
+
+
+def own_timing(course: Course, own: OwnCourse) -> Timing | None:
+    """Return a piece for each path, if paths have their own moving levels or tabulated drifts."""
+    n_terms = len(course.period.slices) if course.has_own_drifts else 0
+    if own.levels is None and not n_terms:
+        return None
+    coefficients = np.zeros((len(own.horizon), FIRST_WEIGHT + n_terms, N_TERMS))
+    spans = np.column_stack([np.zeros(len(own.horizon)), own.horizon])
+    if own.levels is not None and own.span is not None:
+        spans, coefficients[:, :FIRST_WEIGHT] = own.span, own.levels
+    if own.weights is not None and n_terms:
+        coefficients[:, FIRST_WEIGHT:, 0] = own.weights
+    spans = spans if own.speed is None else spans * own.speed[:, None]
+    forms, regular = np.zeros((n_terms, 3)), np.zeros((2, 0, cells.N_TERMS, N_TERMS))
+    return _timing(course.chart.model, spans, coefficients, own.levels is not None, forms, regular)
+
+
+def _timing(
+    model: Model,
+    spans: Floats,
+    coefficients: Floats,
+    has_levels: bool,
+    forms: Floats,
+    regular: Floats,
+) -> Timing:
+    powers, scale = np.arange(2.0, N_TERMS), 2 / (spans[:, 1:] - spans[:, :1])
+    bends = np.einsum("pct,t->pc", np.abs(coefficients[..., 2:]), powers * (powers - 1)) * scale**2
+    tables = model.edges, model.rows, np.zeros(1, np.intp)
     return Timing(
-        edges, coefficients, bends, moves, domain, forms, model.edges, model.rows,
-        np.zeros(1, np.intp), by_power,
-    )  # fmt: skip
+        np.ascontiguousarray(spans), coefficients, bends, has_levels, forms, *tables, regular
+    )
 
 
 def with_tables(timing: Timing | None, period: Period) -> Timing | None:
-    """Add the slices' tables, as far as they have grown."""
+    """Add the terms' tables, as far as they have grown."""
     if timing is None or not period.slices:
         return timing
     models = [table.model for table in period.slices]
@@ -85,9 +125,43 @@ def with_tables(timing: Timing | None, period: Period) -> Timing | None:
 
 
 @inlined
-def curve_at(timing: Any, curves: Floats, piece: int, time: float) -> tuple[float, float]:
+def own_model(model: Model, rule: Rule, path: Path) -> Model:
+    """Return the model with the path's own closed form, or with searches that begin at its cell."""
+    if model.shape == TABLE:
+        path.cell = find_cell(model.edges, path.z, min(path.cell, len(model.rows) - 1))
+    return with_form(model, rule.pole, rule.rate, rule.constant, path.cell)
+
+
+@inlined
+def enter_piece(timing: Timing | None, path: Path, is_going: bool) -> None:
+    """Bring a path to the piece that holds its time. Its box does not carry over."""
+    if timing is not None:
+        while path.time >= timing.spans[path.piece, 1] and is_going:
+            path.piece, path.region.low = path.piece + 1, math.inf
+
+
+@inlined
+def time_in_piece(timing: Timing | None, path: Path) -> float:
+    """Return how long the path has left in its piece."""
+    if timing is None:
+        return math.inf
+    return timing.spans[path.piece, 1] - path.time
+
+
+@inlined
+def regular_term(
+    timing: Timing | None, side: int, piece: int, power: int, time: float, fixed: float
+) -> tuple[float, float]:
+    """Return a regular coefficient of the drift at an end, and its slope in time."""
+    if timing is not None and len(timing.forms):
+        return curve_at(timing, timing.regular[side, piece, power], piece, time)
+    return fixed, 0.0
+
+
+@inlined
+def curve_at(timing: Timing, curves: Floats, piece: int, time: float) -> tuple[float, float]:
     """Return the value and the slope of a polynomial of this piece."""
-    left, scale = timing.edges[piece], 2 / (timing.edges[piece + 1] - timing.edges[piece])
+    left, scale = timing.spans[piece, 0], 2 / (timing.spans[piece, 1] - timing.spans[piece, 0])
     place, value, slope = (time - left) * scale - 1, curves[N_TERMS - 1], 0.0
     for power in range(N_TERMS - 2, -1, -1):
         value, slope = multiply_add(value, place, curves[power]), multiply_add(slope, place, value)
@@ -95,8 +169,10 @@ def curve_at(timing: Any, curves: Floats, piece: int, time: float) -> tuple[floa
 
 
 @inlined
-def _slice(model: Model, timing: Any, piece: int, time: float, k: int) -> tuple[Model, Any]:
-    """Return a slice, and its weight with that weight's slope."""
+def _term(
+    model: Model, timing: Timing, piece: int, time: float, k: int
+) -> tuple[Model, tuple[float, float]]:
+    """Return a term, and its weight with that weight's slope."""
     edges, rows, cell = model.edges, model.rows, model.cell
     if model.shape == TABLE:
         first, stop = timing.first_cells[k], timing.first_cells[k + 1]
@@ -112,7 +188,7 @@ def _slice(model: Model, timing: Any, piece: int, time: float, k: int) -> tuple[
 
 @inlined
 def drift_now(
-    model: Model, timing: Any, piece: int, time: float, z: float
+    model: Model, timing: Timing | None, piece: int, time: float, z: float
 ) -> tuple[float, float, float]:
     """Return the drift, its slope in z and its slope in time."""
     if timing is not None and len(timing.forms):
@@ -123,12 +199,12 @@ def drift_now(
 
 @subroutine
 def _summed_drift(
-    model: Model, timing: Any, piece: int, time: float, z: float
+    model: Model, timing: Timing | None, piece: int, time: float, z: float
 ) -> tuple[float, float, float]:
     drift = slope = change = 0.0
     if timing is not None:
         for k in range(len(timing.forms)):
-            part, (weight, growth) = _slice(model, timing, piece, time, k)
+            part, (weight, growth) = _term(model, timing, piece, time, k)
             value, rise = drift_at(part, z)
             drift, slope = drift + weight * value, slope + weight * rise
             change += growth * value
@@ -137,13 +213,13 @@ def _summed_drift(
 
 @inlined
 def potential_now(
-    model: Model, timing: Any, piece: int, time: float, start: float, stop: float
+    model: Model, timing: Timing | None, piece: int, time: float, start: float, stop: float
 ) -> tuple[float, float]:
     """Return the integral of the drift between two points, and its slope in time."""
     if timing is not None:
         total = change = 0.0
         for k in range(len(timing.forms)):
-            part, (weight, growth) = _slice(model, timing, piece, time, k)
+            part, (weight, growth) = _term(model, timing, piece, time, k)
             integral = drift_integral(part, start, stop)
             total, change = total + weight * integral, change + growth * integral
         if len(timing.forms):
@@ -152,25 +228,27 @@ def potential_now(
 
 
 @subroutine
-def barriers(model: Model, timing: Any, z: float, low: float, high: float) -> tuple[float, float]:
+def smooth_stretch(
+    model: Model, timing: Timing | None, z: float, low: float, high: float
+) -> tuple[float, float]:
     """Cut an interval around z at the nearest interfaces, other than z, and faulty cells."""
     if timing is not None:
         for k in range(1, len(timing.forms)):
-            part = _slice(model, timing, 0, 0.0, k)[0]
+            part = _term(model, timing, 0, 0.0, k)[0]
             low, high = table_barriers(part.edges, part.rows, part.cell, z, low, high, False)
     return table_barriers(model.edges, model.rows, model.cell, z, low, high, True)
 
 
 @inlined
-def survey(
-    model: Model, timing: Any, walker: Any, duration: float, low: float, high: float
-) -> tuple[float, float, float, float, float]:
+def drift_range(
+    model: Model, timing: Timing | None, path: Path, duration: float, low: float, high: float
+) -> DriftRange:
     """Bound the drift and its slope, each from both sides, and the size of its slope in time."""
     if timing is not None:
         drift = slope = change = (0.0, 0.0)
         for k in range(len(timing.forms)):
-            part, (weight, growth) = _slice(model, timing, walker.piece, walker.time, k)
-            doubt = timing.bends[walker.piece, FIRST_WEIGHT + k] * duration
+            part, (weight, growth) = _term(model, timing, path.piece, path.time, k)
+            doubt = timing.bends[path.piece, FIRST_WEIGHT + k] * duration
             slowest, fastest = growth - doubt, growth + doubt
             weights = weight + min(slowest, 0.0) * duration, weight + max(fastest, 0.0) * duration
             least, most, least_slope, most_slope = drift_bounds(part, low, high)
@@ -186,7 +264,9 @@ def survey(
 
 
 @inlined
-def _add_product(total: Any, factor: Any, least: float, most: float) -> tuple[float, float]:
+def _add_product(
+    total: tuple[float, float], factor: tuple[float, float], least: float, most: float
+) -> tuple[float, float]:
     """Add the product of two intervals to a third."""
     a, b, c, d = factor[0] * least, factor[0] * most, factor[1] * least, factor[1] * most
     return total[0] + min(a, b, c, d), total[1] + max(a, b, c, d)

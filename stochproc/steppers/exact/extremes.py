@@ -5,13 +5,13 @@ confined to the box, whatever the drift. Each step has its own two uniforms, so 
 passed over, and the cut into blocks, change nothing.
 """
 
-from typing import Any
+import numpy as np
 
 from stochproc.compiled.arithmetic import FEW_ULPS
-from stochproc.compiled.jit import inlined, kernel
+from stochproc.compiled.jit import Word, inlined, kernel
 from stochproc.compiled.streams import counted_uniform
 from stochproc.passage.box_extremes import GIVEN_MAXIMUM, INSIDE, LEFT_AT_BOTTOM, draw_extreme
-from stochproc.steppers.exact.walker import OPAQUE, Rule, Track
+from stochproc.steppers.exact.state import BOX, Rule, StepBuffer
 
 # No motion goes x radii within this share of x**2 radii squared. A step that seems to has had its
 # duration lost in the rounding of the time.
@@ -19,34 +19,34 @@ _SOONEST = 0.005
 
 
 @kernel
-def draw_records(rule: Rule, walkers: Any, track: Track) -> None:
-    """Bring each walker's minimum and maximum, as far as they are needed, up to its last knot."""
-    for i in range(len(walkers)):
-        walker = walkers[i]
-        least, most = min(walker.minimum, walker.lowest), max(walker.maximum, walker.highest)
-        for j in range(track.count[i]):
-            z, radius = track.knots[i, j], track.radius[i, j]
+def draw_extremes(rules: np.ndarray, paths: np.ndarray, buffer: StepBuffer) -> None:
+    """Bring each path's minimum and maximum, as far as they are needed, up to its last knot."""
+    for i in range(len(paths)):
+        rule, known = rules[0], paths[i].extremes
+        least, most = min(known.minimum, known.lowest), max(known.maximum, known.highest)
+        for j in range(buffer.n_steps[i]):
+            z, radius = buffer.knots[i, j], buffer.radius[i, j]
             may_fall = rule.needs_minimum and z - radius < least
             may_rise = rule.needs_maximum and z + radius > most
-            if (may_fall or may_rise) and not track.notes[i, j] & OPAQUE:
-                jump = track.knots[i, j + 1] - z
+            if (may_fall or may_rise) and buffer.kind[i, j] == BOX:
+                jump = buffer.knots[i, j + 1] - z
                 end = jump / radius
                 if abs(jump) >= radius - FEW_ULPS * abs(z):
                     end = 1.0 if jump > 0 else -1.0
-                time = (track.times[i, j + 1] - track.times[i, j]) / radius / radius
+                time = (buffer.times[i, j + 1] - buffer.times[i, j]) / radius / radius
                 time = max(time, _SOONEST * end * end)
                 records = (z - least) / radius if may_fall else 1.0, (most - z) / radius
                 if time:
-                    count = 2 * (walker.n_drawn + j)
-                    depth, height = _extremes(rule, time, end, records, walker.key, count)
+                    count = 2 * (known.n_drawn + j)
+                    depth, height = _extremes(rule, time, end, records, known.key, count)
                     least, most = min(least, z - radius * depth), max(most, z + radius * height)
-        walker.minimum, walker.maximum = least, most
-        walker.n_drawn += track.count[i]
+        known.minimum, known.maximum = least, most
+        known.n_drawn += buffer.n_steps[i]
 
 
 @inlined
 def _extremes(
-    rule: Rule, time: float, end: float, records: tuple[float, float], key: Any, count: int
+    rule: Rule, time: float, end: float, records: tuple[float, float], key: Word, count: int
 ) -> tuple[float, float]:
     """Return a step's depth and height in radii. One that sets no record may be given as less."""
     uniform, depth, height = counted_uniform(key, count), 0.0, 0.0

@@ -1,0 +1,81 @@
+"""Which differences between paths one schedule can take, and which need a schedule each."""
+
+import numpy as np
+
+from stochproc.functionals.applying import readers
+from stochproc.functionals.discount import DiscountFactor
+from stochproc.passage.bessel import LARGEST_DIMENSION, SMALLEST_DIMENSION, BesselHitting
+from stochproc.processes.parameters import depends_on_time
+from stochproc.processes.per_path import PerPath, at_row, columns
+from stochproc.running.parts import Parts
+from stochproc.steppers.inputs import PathInputs, columns_of
+from stochproc.support.arrays import Floats
+from stochproc.transforms.closed import closed_chart
+
+# Between these dimensions an end behaves alike, and has the same kind of step.
+_DIMENSIONS = 0.0, SMALLEST_DIMENSION, 1.0, 2.0, LARGEST_DIMENSION, 1e4
+
+
+def grouping(
+    parts: Parts, inputs: PathInputs, is_exact: bool
+) -> tuple[list[str], dict[str, Floats]]:
+    """Return the members that a group must share, and the columns in which its rows must agree."""
+    if not inputs.varying:
+        return [], {}
+    names = [name for name in inputs.varying if not _may_differ(name, parts, inputs, is_exact)]
+    keys = columns_of(inputs, names)
+    if "process" in inputs.varying and "process" not in names:
+        keys |= _kinds_of_process(inputs)
+    if "t_end" in inputs.varying and np.isinf(inputs.t_end).any():
+        keys["t_end is inf"] = np.isinf(inputs.t_end) * 1.0
+    for name in "lower", "upper":
+        if isinstance(level := getattr(inputs, name), np.ndarray) and name not in names:
+            # A level on an end changes what happens there, and one beyond it is never met.
+            domain = at_row(inputs.process, 0).domain
+            keys[f"the kind of {name}"] = _intervals(level, domain)
+    return names, keys
+
+
+def _may_differ(name: str, parts: Parts, inputs: PathInputs, is_exact: bool) -> bool:
+    if name in ("functionals", "discount"):
+        with_rows = (f for f in readers(inputs) if columns(name, f))
+        return all(
+            isinstance(f, DiscountFactor) and (is_exact or not callable(f.rate)) for f in with_rows
+        )
+    if name in ("x0", "payoff") or "per_path" not in parts.stepper.supports:
+        return name in ("x0", "payoff")
+    if name in ("t0", "t_end"):
+        return all("per_path" in functional.supports for functional in readers(inputs))
+    if name == "process":
+        return _has_closed_form(parts, inputs)
+    return not callable(getattr(inputs, name))
+
+
+def _has_closed_form(parts: Parts, inputs: PathInputs) -> bool:
+    process = inputs.process
+    if isinstance(process, PerPath) or parts.hitting_laws.factory is not BesselHitting:
+        return False
+    first = at_row(process, 0)
+    return not depends_on_time(first) and closed_chart(first) is not None
+
+
+def _kinds_of_process(inputs: PathInputs) -> dict[str, Floats]:
+    """Return what must be alike for processes in closed form to share a map, ends and a clock."""
+    process, keys = inputs.process, dict[str, Floats]()
+    name, moves = type(process).__name__, callable(inputs.lower) or callable(inputs.upper)
+    for parameter in ["beta", "sigma"] if moves else ["beta"]:
+        if isinstance(column := getattr(process, parameter, None), np.ndarray):
+            keys[f"{name}.{parameter}"] = column
+    if isinstance(dimension := getattr(process, "dimension", None), np.ndarray):
+        keys[f"the kind of {name}'s end"] = _intervals(dimension, _DIMENSIONS)
+    # A drift that pushes away from an end ever harder makes an end step that each row must bound.
+    if hasattr(process, "dimension") and np.any((kappa := getattr(process, "kappa", 0.0)) < 0):
+        keys |= {key: np.where(kappa < 0, x, 0.0) for key, x in columns("process", process).items()}
+    if np.any(is_pushed := getattr(process, "beta", 0.0) > 1):
+        keys |= {key: np.where(is_pushed, x, 0.0) for key, x in columns("process", process).items()}
+    return keys
+
+
+def _intervals(values: Floats, edges: tuple[float, ...]) -> Floats:
+    """Number the edges and the gaps between them, and say which holds each value."""
+    return (np.searchsorted(edges, values, "left") + np.searchsorted(edges, values, "right")) * 1.0
