@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochproc.approximation.polynomials import EPSILON
-from stochproc.support.arrays import Floats, Mask
+from stochproc.support.arrays import Floats, Indices, Mask
 
 Function = Callable[[Floats], Floats]
 
@@ -30,7 +29,7 @@ class Roughness(NamedTuple):
     """NaN where no point stands out."""
     doubt: Floats
     """About how far `place` may be off."""
-    n_looks: NDArray[np.int_]
+    n_looks: Indices
     """In how many ever closer looks the point stood out."""
     is_break: Mask
     """Whether it did so until only rounding was left. A steep smooth function does not."""
@@ -93,6 +92,33 @@ def roughest(function: Function, left: Floats, right: Floats, gap: Floats) -> Ro
     return Roughness(place, doubt, n_looks, is_break, margin)
 
 
+def jumps(function: Function, x: Floats, values: Floats, least: float) -> Floats:
+    """Return the jumps that stand out among samples, which have a column for each function.
+
+    That takes far fewer calls than `roughest`. A jump by less than the share `least` is ignored.
+    """
+    change = np.abs(np.diff(values, axis=0))
+    slope = np.full((len(x) + 1, values.shape[1]), np.inf)
+    slope[1:-1] = change / np.diff(x)[:, None]
+    is_steep = slope[1:-1] > 8 * np.minimum(slope[:-2], slope[2:])
+    # Noise beside the start, as of (1 - exp(-x)) / x, is no jump.
+    lasting = np.minimum((x[1:] - x[0]) / (x[-1] - x[0]) * 2**10, 1)[:, None]
+    is_steep &= change * lasting > least * np.abs(values).max(axis=0)
+    gap = np.flatnonzero(is_steep.any(axis=1))
+    if not len(gap):
+        return np.empty(0)
+    column, rows = is_steep[gap].argmax(axis=1), np.arange(len(gap))
+    before, after = values[gap, column], values[gap + 1, column]
+
+    def is_after(at: Floats) -> Mask:
+        here = function(at)[rows, column]
+        return np.abs(here - after) < np.abs(here - before)
+
+    left, right = bisect(x[gap], x[gap + 1], is_after)
+    jump = np.abs(function(right) - function(left))[rows, column]
+    return right[jump > change[gap, column] / 4]
+
+
 def is_jagged(function: Function, left: Floats, right: Floats, size: Floats) -> Mask:
     """Whether the function jumps, or looks like noise, in each interval. A kink does neither.
 
@@ -141,3 +167,16 @@ def _median(values: Floats) -> Floats:
 def _total(values: Floats) -> Floats:
     """Sum each column term by term, so that it is rounded alike whatever stands beside it."""
     return np.cumsum(values, axis=0)[-1]
+
+
+def bisect(
+    left: Floats, right: Floats, is_after: Callable[[Floats], Mask]
+) -> tuple[Floats, Floats]:
+    """Narrow some brackets to neighbouring doubles, or by 64 bits."""
+    for _ in range(64):
+        middle = left + (right - left) / 2
+        if np.all((middle == left) | (middle == right)):
+            break
+        after = is_after(middle)
+        left, right = np.where(after, left, middle), np.where(after, middle, right)
+    return left, right

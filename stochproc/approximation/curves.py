@@ -1,7 +1,7 @@
 """Follow several functions of one variable with piecewise polynomials on common pieces."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -23,7 +23,9 @@ _SPLIT = 0.4876543
 # Where halving does not help, an error counts by the time it lasts, as a share of this much of
 # the whole. So a singularity or a patch of noise takes few pieces.
 _SHORT_SHARE = 2.0**-13
-# The same holds within this share of a piece from a break, where (1 - exp(-t)) / t is noise.
+# Beside a pole, so must the change in the function, as a share of its usual size.
+_POLE_SHARE = 2.0**-20
+# An error counts less within this share of a piece from a break, where (1 - exp(-t)) / t is noise.
 _END_SHARE = 2.0**-7
 _END_DISTANCES = 2.0 ** -np.arange(11, 47, 4)
 # A small value may be the difference of numbers of up to this size, and carry their rounding.
@@ -38,11 +40,10 @@ _TO_POWERS = np.transpose(
 
 
 class Curves(NamedTuple):
-    """Piecewise polynomials in a period's unit time, which starts at 0.
+    """Piecewise polynomials, with a column for each function.
 
     Piece i spans ``edges[i : i + 2]``, and ``coefficients[i, column]`` are its monomial
-    coefficients in a variable that runs from -1 to 1 across it. The column of a level that stands
-    still is not read.
+    coefficients in a variable that runs from -1 to 1 across it.
     """
 
     edges: Floats
@@ -59,7 +60,7 @@ class Curves(NamedTuple):
 
 
 class Unresolved(Exception):
-    """The functions need more pieces than one period may have."""
+    """The functions need more pieces than one fit may have."""
 
 
 class Fit(NamedTuple):
@@ -69,28 +70,17 @@ class Fit(NamedTuple):
     is_rough: Mask
 
 
-def margin(at: Any, span: float) -> Any:
+def margin(at: ArrayLike, span: ArrayLike) -> Floats:
     """Return how far samples keep from a break, whose own value may be that of either side."""
-    return np.maximum(8 * np.spacing(np.abs(at)), 2.0**-46 * span)
+    return np.maximum(8 * np.spacing(np.abs(at)), np.multiply(2.0**-46, span))
 
 
 def inside(times: Floats, start: float, stop: float) -> Floats:
     """Move times to within the margins of a stretch."""
-    first, last = (min(margin(end, stop - start), (stop - start) / 2) for end in (start, stop))
+    first, last = (
+        min(float(margin(end, stop - start)), (stop - start) / 2) for end in (start, stop)
+    )
     return np.clip(times, start + first, stop - last)
-
-
-def bisect(
-    left: Floats, right: Floats, is_after: Callable[[Floats], Mask]
-) -> tuple[Floats, Floats]:
-    """Narrow some brackets to neighbouring doubles, or by 64 bits."""
-    for _ in range(64):
-        middle = left + (right - left) / 2
-        if np.all((middle == left) | (middle == right)):
-            break
-        after = is_after(middle)
-        left, right = np.where(after, left, middle), np.where(after, middle, right)
-    return left, right
 
 
 def curves_through(edges: Floats, signal: Signal) -> Curves:
@@ -124,9 +114,10 @@ def fit(
     while len(left):
         if len(left) > most_open or sum(len(part[0]) for part in done) > _MOST_PIECES:
             raise Unresolved
-        coefficients, error = judge.errors(left, right)
+        coefficients, error, swing = judge.errors(left, right)
         width = right - left
         is_stuck = (error > before / 16) & (error * width <= _SHORT_SHARE * judge.span)
+        is_stuck &= swing * width <= _POLE_SHARE * judge.span
         is_least = width <= 128 * margin(judge.origin + np.abs(right), judge.span / 8)
         is_done = (error <= 1) | is_stuck | is_least
         done.append((left[is_done], coefficients[is_done], ~(error <= 1)[is_done]))
@@ -157,6 +148,9 @@ class _Judge:
         times = times[(ends[0] < times) & (times < ends[-1])]
         times = self._inside(times, times)
         values = signal(times)
+        # Most of these times are near a break, where a pole may be, but the last is not.
+        self._usual = np.abs(values[-1]) + scales + np.abs(values).min(axis=0)
+        self._usual[self._usual == 0] = np.inf
         if witnesses is not None:
             is_clear = self._inside(witnesses[0], witnesses[0]) == witnesses[0]
             times = np.append(times, witnesses[0][is_clear])
@@ -165,16 +159,17 @@ class _Judge:
         rounding = 16 * EPSILON * np.minimum(np.abs(values).max(axis=0), _CANCELLED)
         self._floor = tolerance * scales + rounding + np.finfo(float).tiny
 
-    def errors(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
-        """Return the coefficients and the error of each of some pieces, given in order."""
+    def errors(self, left: Floats, right: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the coefficients, the error and the relative change of some pieces, in order."""
         width, count = right - left, len(left)
         times = self._inside(_spread(left, right, _POINTS), left[:, None])
         values = self._signal(times.ravel()).reshape(*times.shape, -1)
         at_nodes = values[:, :N_TERMS]
         coefficients = _coefficients(at_nodes)
+        spans = np.ptp(at_nodes, axis=1)
         grain = np.spacing(self.origin + np.maximum(np.abs(left), np.abs(right)))
         allowed = self._floor + self._tolerance * np.abs(at_nodes).max(axis=1)
-        allowed += np.minimum(8 * grain / width, 1 / 64)[:, None] * np.ptp(at_nodes, axis=1)
+        allowed += np.minimum(8 * grain / width, 1 / 64)[:, None] * spans
 
         holder = np.searchsorted(left, self._times, "right") - 1
         is_held = (holder >= 0) & (self._times < right[holder])
@@ -187,7 +182,7 @@ class _Judge:
         share = np.minimum(np.minimum(at - start, stop - at) / (_END_SHARE * width[piece]), 1)
         error = np.zeros(count)
         np.maximum.at(error, piece, share * (np.abs(found - wanted) / allowed[piece]).max(axis=1))
-        return coefficients, error
+        return coefficients, error, (spans / self._usual).max(axis=1)
 
     def _stretch(self, times: Floats) -> tuple[Floats, Floats]:
         index = np.searchsorted(self._ends[1:-1], times, "right")

@@ -1,50 +1,153 @@
-"""Find from samples where functions of time jump, have a kink, or change their kind."""
+"""Cut time into stretches in which some functions are smooth, one window after another."""
 
 import itertools
 import math
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
-from stochproc.approximation.curves import TOLERANCE, Fit, Signal, bisect, fit, inside, margin
+from stochproc.approximation.breaks import bisect, jumps, roughest
+from stochproc.approximation.curves import TOLERANCE, Fit, Signal, Unresolved, fit, inside, margin
+from stochproc.approximation.functions import UserFunction
+from stochproc.approximation.pulses import pulse_times, steps_inside
+from stochproc.approximation.signatures import Formula
 from stochproc.support.arrays import Floats, Mask
 
 Reading = Callable[[Floats], tuple[Floats, Mask]]
 """From some times to a row of finite values for each, and a row of flags that tell its kind."""
 
+# The first window of a run with no end, and the longest of any other.
+_FIRST_WINDOW, _LONGEST_FIRST_WINDOW = 8.0, 2.0**32
+# A window is so many times shorter after one that holds too much, and half that longer otherwise.
+_SHRINKAGE, _MOST_SHRINKAGES = 8, 13
+# Samples of the time since t0. The dense ones, for functions of arrays, find a day in 50 years.
+_N_DENSE, _N_WITNESSES, _FEWEST_WITNESSES = 20_000, 2048, 32
+_MOST_DENSE_STATES = 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
+# Work is counted, not timed, so that a run is refused alike everywhere. A unit is about 1 us.
+_BUDGET, _FOR_LISTED_BREAK = 4e6, 2e4
+_CALL, _SAMPLE, _SINGLE_SAMPLE, _BREAK = 80.0, 0.25, 2.0, 400.0
+# So many jumps in a crowded window, each by less than this share, are those of rounding.
+_MANY_JUMPS, _TINY_JUMP = 32, 2e-5
+
+
+class Probe(NamedTuple):
+    """A function, and the states at which it is watched."""
+
+    function: UserFunction
+    states: Floats = np.zeros(1)
+    lift: Floats = np.zeros(1)
+    """What is added at each state, so that rounding near a zero of the function is no feature."""
 
 
 class _Change(Exception):
     """The flags at the time in `args` differ from those at the start."""
 
 
-def smooth_stretches(read: Reading, start: float, stop: float, n_witnesses: int) -> list[Floats]:
-    """Cut a window at its breaks, and return the edges of polynomial pieces between each two.
+@attrs.frozen(kw_only=True, eq=False)
+class Search:
+    """How far the search for breaks has come. A failed attempt leaves it as it was."""
 
-    The last stretch ends before `stop` if the flags change.
+    t0: float
+    t_end: float
+    dates: Floats
+    """Times, in increasing order, at which no pulse may be missed."""
+    name: str
+    """What messages call the functions."""
+    window: float = attrs.field()
+    """How far the next attempt looks."""
+    stretches: Sequence[Floats] = ()
+    """For each stretch, the edges of pieces on which polynomials follow every function."""
+    budget: float = _BUDGET
+
+    @window.default
+    def _first_window(self) -> float:
+        usual = _FIRST_WINDOW if math.isinf(self.t_end) else _LONGEST_FIRST_WINDOW
+        return max(usual, 2**20 * math.ulp(self.t0))
+
+    def stretch_after(self, time: float) -> Floats | None:
+        """Return the stretch that holds the times just after one, if it has been found."""
+        return self.stretches[-count] if (count := self.n_after(time)) else None
+
+    def n_after(self, time: float) -> int:
+        """Count the stretches that have been found and stop after a time."""
+        return len(self.stretches) - bisect_right(self.stretches, time, key=lambda edges: edges[-1])
+
+    def continued(
+        self,
+        start: float,
+        limit: float,
+        watch: Callable[[float, float], tuple[Reading, Sequence[Probe]]],
+    ) -> "Search":
+        """Search a window from `start`, and no further than the listed break `limit`.
+
+        `watch` gives, for a window, the way to read the functions and a probe of each.
+        """
+        window, budget = self.window, self.budget
+        for attempt in range(_MOST_SHRINKAGES):
+            stop = limit if limit - start <= 1.25 * window else start + window
+            part = _Window(self, *watch(start, stop), start, stop, budget)
+            try:
+                stretches = part.stretches()
+            except Unresolved:
+                window, budget = (stop - start) / _SHRINKAGE, part.budget
+                if budget < 0 or is_instant(start, start + window / 2**12):
+                    break
+                continue
+            budget = part.budget - _BREAK * len(stretches)
+            if budget < 0 or (attempt and part.is_rounded(stretches)):
+                break
+            if stretches[-1][-1] == stop < limit:
+                window *= _SHRINKAGE / 2
+                # The end of a window is no break, so the next one takes up the last stretch.
+                stretches = stretches[:-1] or stretches
+            budget += _FOR_LISTED_BREAK * (stretches[-1][-1] == limit)
+            return attrs.evolve(self, window=window, stretches=stretches, budget=budget)
+        raise self.refusal(start)
+
+    def refusal(self, start: float) -> ValueError:
+        """Return the error for functions that polynomials do not follow at a sensible cost."""
+        sooner = "an earlier" if math.isfinite(self.t_end) else "a finite"
+        return ValueError(
+            f"{self.name} cannot be followed from t = {start:.12g} on: it is rounded, in single "
+            "precision or random, varies too fast, or has many thousands of jumps. Use a smooth "
+            "formula in double precision, or a CubicSpline through some of its values. Give real "
+            f"steps as a Piecewise, or list them in the process's breaks. Or pass {sooner} t_end."
+        )
+
+
+def breaks_of(
+    function: UserFunction | Formula,
+    t0: float,
+    t_end: float,
+    dates: ArrayLike = (),
+    states: ArrayLike = (0.0,),
+) -> Floats:
+    """Return the times strictly between `t0` and a finite `t_end` of a function's jumps and kinks.
+
+    It is a function of time, or a wrapped one that is watched at a few `states`. The start and the
+    end of a time in which it has no finite value count too.
     """
-    first = inside(np.array([start]), start, stop)
-    kind = read(first)[1]
+    if not isinstance(function, UserFunction):
+        function = UserFunction.of_time(function, "The function")
+    probe = Probe(function, np.asarray(states, dtype=np.float64))
 
-    def differs(times: Floats) -> Mask:
-        return np.asarray((read(times)[1] != kind).any(axis=1))
+    def read(times: Floats) -> tuple[Floats, Mask]:
+        values = probe.function.grid(probe.states, times)
+        return np.where(is_finite := np.isfinite(values), values, 0.0), is_finite
 
-    def signal(times: Floats) -> Floats:
-        values, flags = read(times)
-        if (is_other := (flags != kind).any(axis=1)).any():
-            raise _Change(times[is_other].min())
-        return values
-
-    while not is_instant(start, stop):
-        try:
-            return _stretches(signal, start, stop, n_witnesses)
-        except _Change as change:
-            found = bisect(first, np.array(change.args), differs)
-            stop = float(_tidy(found[1], found[1][0] - start)[0])
-            first = inside(np.array([start]), start, stop)
-            kind = read(first)[1]
-    return [np.array([start, stop])]
+    search = Search(t0=t0, t_end=t_end, dates=np.sort(dates), name=function.name)
+    stops, start = [], t0
+    with np.errstate(all="ignore"):
+        while start < t_end:
+            search = search.continued(start, t_end, lambda *_: (read, [probe]))
+            stops += [edges[-1] for edges in search.stretches]
+            start = float(stops[-1])
+    return np.array(stops[:-1])
 
 
 def is_instant(start: float, stop: float) -> bool:
@@ -52,79 +155,130 @@ def is_instant(start: float, stop: float) -> bool:
     return stop - start <= 4096 * math.ulp(max(abs(start), abs(stop), 1e-280))
 
 
-def _stretches(signal: Signal, start: float, stop: float, n_witnesses: int) -> list[Floats]:
-    span = stop - start
-    # The even ones avoid round times. The graded ones serve paths that live for a short while.
-    even = (np.arange(n_witnesses) + _GOLDEN) / n_witnesses
-    graded = 2.0 ** -(4 + 24 * even[:: max(1, n_witnesses // 192)])
-    times = np.unique(inside(start + span * np.append(even, graded), start, stop))
-    values = signal(times)
-    window, breaks = np.array([start, stop]), _tidy(_jumps(signal, times, values), span)
-    fitted = fit(signal, window, breaks=breaks, witnesses=(times, values))
-    sizes = np.abs(values).max(axis=0) + np.finfo(float).tiny
-    if len(more := _corners(signal, fitted, np.union1d(window, breaks), sizes)):
-        breaks = np.union1d(breaks, _tidy(more, span))
-        fitted = fit(signal, window, breaks=breaks, witnesses=(times, values))
-    edges = fitted.curves.edges
-    cuts = np.searchsorted(edges, np.union1d(window, breaks))
-    return [edges[i : j + 1] for i, j in itertools.pairwise(cuts)]
+class _Window:
+    """One attempt to cut a window at its breaks. It counts its work down from `budget`."""
+
+    def __init__(
+        self,
+        search: Search,
+        read: Reading,
+        probes: Sequence[Probe],
+        start: float,
+        stop: float,
+        budget: float,
+    ) -> None:
+        self._reading, self._start, self._stop, self.budget = read, start, stop, budget
+        share, self._cost = (stop - start) / (stop - search.t0), _SAMPLE
+        dense = self._spread(_even(max(_FEWEST_WITNESSES, int(_N_DENSE * share))))
+        dates = search.dates[slice(*search.dates.searchsorted([start, stop + math.ulp(stop)]))]
+        # The value on a date itself may be that of one instant, which no path feels.
+        suspects = [dates + way * 2 * margin(dates, stop - start) for way in (-1, 1)]
+        steps, is_all_seen = [np.empty(0)], True
+        coarse = np.concatenate([[start], dense[:: 1 + len(dense) // 512], [stop]])
+        for function, states, _ in probes:
+            pulses = pulse_times(function, states[:_MOST_DENSE_STATES], dense)
+            is_all_seen &= pulses is not None and len(states) <= _MOST_DENSE_STATES
+            self._cost += _SINGLE_SAMPLE if pulses is None else _SAMPLE / 16 * len(states)
+            suspects += [] if pulses is None else [pulses]
+            steps.append(steps_inside(function, states, inside(coarse, start, stop)))
+        self._steps = np.unique(np.concatenate(steps))
+        # A step may lead to another kind of value, which the flags must be seen to show.
+        after = self._steps + 2 * margin(self._steps, stop - start)
+        self._suspects = np.concatenate([*suspects, after])
+        count = int(_N_WITNESSES * share) // (4 if is_all_seen else 1)
+        self._count = max(_FEWEST_WITNESSES, count)
+
+    def stretches(self) -> list[Floats]:
+        """Return the edges of the pieces of each stretch. The last stops where the flags change."""
+        while not is_instant(self._start, self._stop):
+            first = self._spread(np.zeros(1))
+            self._kind = self._read(first)[1]
+            try:
+                return self._of_one_kind()
+            except _Change as change:
+                found = bisect(first, np.array(change.args), self._is_other_kind)[1]
+                self._stop = float(_tidy(found, found[0] - self._start)[0])
+        return [np.array([self._start, self._stop])]
+
+    def is_rounded(self, stretches: list[Floats]) -> bool:
+        """Whether the stretches are very many, and differ only in their last digits."""
+        if len(stretches) < _MANY_JUMPS:
+            return False
+        values = self._reading(np.array([edges[0] / 2 + edges[-1] / 2 for edges in stretches]))[0]
+        steps = np.abs(np.diff(values, axis=0)) / (np.abs(values[1:]) + np.finfo(float).tiny)
+        return bool(np.median(steps.max(axis=1)) < _TINY_JUMP)
+
+    def _of_one_kind(self) -> list[Floats]:
+        window, span = np.array([self._start, self._stop]), self._stop - self._start
+        even = _even(self._count)
+        # The graded ones serve paths that live for a short while.
+        graded = 2.0 ** -(4 + 24 * _even(min(self._count, 200)))
+        suspects = self._suspects[inside(self._suspects, *window) == self._suspects]
+        times = np.unique(np.append(self._spread(np.append(even, graded)), suspects))
+        values = self._signal(times)
+        steps = self._steps[inside(self._steps, *window) == self._steps]
+        breaks = _tidy(np.append(steps, jumps(self._signal, times, values, 1e3 * TOLERANCE)), span)
+        fitted = fit(self._signal, window, breaks=breaks, witnesses=(times, values))
+        if len(more := _kinks(self._signal, fitted, np.union1d(window, breaks))):
+            breaks = np.union1d(breaks, _tidy(more, span))
+            fitted = fit(self._signal, window, breaks=breaks, witnesses=(times, values))
+        edges = fitted.curves.edges
+        cuts = np.searchsorted(edges, np.union1d(window, breaks))
+        return [edges[i : j + 1] for i, j in itertools.pairwise(cuts)]
+
+    def _spread(self, shares: Floats) -> Floats:
+        return inside(self._start + (self._stop - self._start) * shares, self._start, self._stop)
+
+    def _read(self, times: Floats) -> tuple[Floats, Mask]:
+        self.budget -= _CALL + self._cost * len(times)
+        if self.budget < 0:
+            raise Unresolved
+        return self._reading(times)
+
+    def _is_other_kind(self, times: Floats) -> Mask:
+        return np.asarray((self._read(times)[1] != self._kind).any(axis=1))
+
+    def _signal(self, times: Floats) -> Floats:
+        values, flags = self._read(times)
+        if (is_other := flags != self._kind).any():
+            raise _Change(times[is_other.any(axis=1)].min())
+        return values
 
 
-def _jumps(signal: Signal, times: Floats, values: Floats) -> Floats:
-    """Return the jumps that stand out among the samples. That takes far fewer calls than a fit."""
-    change = np.abs(np.diff(values, axis=0))
-    slope = np.pad(change / np.diff(times)[:, None], ((1, 1), (0, 0)), constant_values=np.inf)
-    is_steep = slope[1:-1] > 8 * np.minimum(slope[:-2], slope[2:])
-    # Noise beside the start, as of (1 - exp(-t)) / t, is no jump.
-    lasting = np.minimum((times[1:] - times[0]) / (times[-1] - times[0]) * 2**10, 1)[:, None]
-    is_steep &= change * lasting > 1e3 * TOLERANCE * np.abs(values).max(axis=0)
-    gap = np.flatnonzero(is_steep.any(axis=1))
-    if not len(gap):
-        return np.empty(0)
-    column, rows = is_steep[gap].argmax(axis=1), np.arange(len(gap))
-    before, after = values[gap, column], values[gap + 1, column]
-
-    def is_after(t: Floats) -> Mask:
-        here = signal(t)[rows, column]
-        return np.abs(here - after) < np.abs(here - before)
-
-    left, right = bisect(times[gap], times[gap + 1], is_after)
-    jump = np.abs(signal(right) - signal(left))[rows, column]
-    return right[jump > change[gap, column] / 4]
+def _even(count: int) -> Floats:
+    """Return evenly spaced shares of 1, which avoid round numbers."""
+    return np.arange(_GOLDEN, count) * (1 / count)
 
 
-def _corners(signal: Signal, fitted: Fit, ends: Floats, sizes: Floats) -> Floats:
-    """Return, for each run of rough pieces, the time at which one smooth branch gives way."""
+def _kinks(signal: Signal, fitted: Fit, ends: Floats) -> Floats:
+    """Return the roughest point in each run of pieces that no polynomial follows."""
     edges, rough = fitted.curves.edges, np.flatnonzero(fitted.is_rough)
     if not len(rough):
         return np.empty(0)
     runs = np.split(rough, np.flatnonzero(np.diff(rough) > 1) + 1)
     piece = np.array([run[np.diff(edges)[run].argmin()] for run in runs])
     left, right = edges[piece], edges[piece + 1]
-    room = 3 * (right - left) + margin(right, ends[-1] - ends[0])
-    is_clear = np.searchsorted(ends, left - room) == np.searchsorted(ends, right + room)
-    left, right = left[is_clear], right[is_clear]
+    gap = margin(right, (ends[-1] - ends[0]) / 8)
+    room = (right - left) / 4 + 8 * gap
+    is_clear = np.searchsorted(ends, left - 4 * room) == np.searchsorted(ends, right + 4 * room)
+    left, right, gap = (left - room)[is_clear], (right + room)[is_clear], gap[is_clear]
     if not len(left):
         return left
+    sizes = np.maximum(np.abs(signal(left)), np.abs(signal(right)))
+    # In a sum with unrelated weights, the breaks of two columns do not cancel.
+    weights = np.sqrt(np.arange(sizes.shape[1]) + _GOLDEN) / np.where(sizes > 0, sizes, np.inf)
 
-    def branch(edge: Floats, step: Floats) -> Signal:
-        """Continue the parabola through three points outside the piece."""
-        here, near, far = (signal(edge + k * step) for k in range(3))
+    def total(times: Floats) -> Floats:
+        flat = times.ravel()
+        owner = np.searchsorted(left[1:], flat, "right")
+        return np.asarray((signal(flat) * weights[owner]).sum(axis=1).reshape(times.shape))
 
-        def continued(t: Floats) -> Floats:
-            s = ((t - edge) / step)[:, None]
-            return here + s * (near - here + (s - 1) * (far - 2 * near + here) / 2)
-
-        return continued
-
-    earlier, later = branch(left, left - right), branch(right, right - left)
-
-    def is_after(t: Floats) -> Mask:
-        here = signal(t)
-        gain = (np.abs(here - earlier(t)) - np.abs(here - later(t))) / sizes
-        return np.asarray(gain.sum(axis=1) > 0)
-
-    return bisect(left, right, is_after)[1]
+    place, doubt = roughest(total, left, right, gap)[:2]
+    # Rounding ends the search between two of its looks, so one more, in between, gains a digit.
+    width = np.fmin(32 * doubt, room[is_clear])
+    closer = roughest(total, place - width, place + width, gap).place
+    place = np.where(np.isnan(closer), place, closer)
+    return place[~np.isnan(place)]
 
 
 def _tidy(times: Floats, span: float) -> Floats:

@@ -3,7 +3,7 @@
 import abc
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -83,6 +83,11 @@ class Snapshot(Process):
 
     name: str
 
+    @property
+    @abc.abstractmethod
+    def identity(self) -> Hashable:
+        """What two snapshots of the same process at the same moment have in common."""
+
 
 def name_of(process: Process) -> str:
     """Return what messages call a process."""
@@ -117,6 +122,13 @@ def checked_boundaries(process: Process) -> tuple[str | None, ...]:
             'lower and the upper end, each "reflecting", "absorbing" or None.',
         )
     return tuple(boundaries)
+
+
+def declared(process: Process) -> Hashable:
+    """Return the process's domain and boundaries, and the numbers that it holds."""
+    fields = getattr(process, "__dict__", {}).items()
+    held = tuple((name, repr(value)) for name, value in fields if isinstance(value, float))
+    return checked_domain(process), checked_boundaries(process), held
 
 
 def _is_pair(value: object) -> bool:

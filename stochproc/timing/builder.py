@@ -1,17 +1,17 @@
 """Build the periods of a run that depends on time, one after another."""
 
 import copy
+import functools
 import math
-from typing import Any
 
 import attrs
 import numpy as np
 
 from stochproc.approximation.curves import N_TERMS, Curves, Unresolved, fit, inside
-from stochproc.approximation.stretches import is_instant
+from stochproc.approximation.stretches import Probe, Reading, Search, is_instant
 from stochproc.processes.base import Process
 from stochproc.processes.builtin import is_built_in
-from stochproc.support.arrays import Floats
+from stochproc.support.arrays import Floats, Mask
 from stochproc.timing.coefficients import (
     Coefficients,
     Draft,
@@ -21,8 +21,7 @@ from stochproc.timing.coefficients import (
 )
 from stochproc.timing.inputs import Inputs, Level
 from stochproc.timing.period import FIRST_WEIGHT, Clock, Period, clock_from, keeps_of
-from stochproc.timing.reach import Reach, reach_until
-from stochproc.timing.survey import Outlook, first_window, survey, unresolved
+from stochproc.timing.reach import Reach, is_out_of_reach, probes_of, reach_until
 from stochproc.timing.typed import TypedCoefficients, holds
 from stochproc.transforms.base import Scope, Transform
 from stochproc.transforms.closed import closed_chart
@@ -34,6 +33,9 @@ _LONGEST_LIFE = 1e45
 _NARROW_PIECE = 2.0**-26
 # Over such a piece, the integral of 1 / t is far more than this, and that of 1 / sqrt(t) far less.
 _NOT_INTEGRABLE = 0.1
+# The work on a period of a typed process, and on its tables, in the units of the search's budget.
+_TYPED_PERIOD, _TABLE = 2500.0, 8000.0
+_MANY_TABLES = 32
 _SHARES_OF_PIECE = (np.arange(16) + 0.618) / 16
 
 
@@ -50,6 +52,7 @@ class Builder:
         lower: Level,
         upper: Level,
         starts: tuple[float, ...],
+        dates: Floats,
     ) -> None:
         self.inputs = Inputs(process, lower, upper)
         self._transform, self._t0, self._t_end = transform, t0, t_end
@@ -59,7 +62,8 @@ class Builder:
             math.inf if callable(upper) else upper,
             t_end - t0,
         )
-        self._outlook = Outlook(stretches=[], next_window=first_window(t0, t_end))
+        self.inputs.add_dates(dates, t0, t_end)
+        self._search = Search(t0=t0, t_end=t_end, dates=dates, name=" or ".join(self.inputs.names))
         self._typed = TypedCoefficients(self.inputs)
         self._constant: dict[Process | None, tuple[Coefficients, Scope]] = {}
         self._reach: tuple[float, Reach] | None = None
@@ -77,17 +81,29 @@ class Builder:
         with np.errstate(all="ignore"):
             if (last := self._closed_period(previous, start)) is not None:
                 return last
-            edges = self._stretch(start)
+            edges = self._stretch(previous, start)
             stop = float(edges[-1])
             while True:
                 try:
-                    return self._period(edges, start, stop)
+                    return self._charged(edges, start, stop)
                 except Shorten as shorten:
                     stop = shorten.args[0]
                 except Unresolved:
                     stop = start + (stop - start) / 2
                     if stop - start < (edges[-1] - edges[0]) / 2**10:
-                        raise unresolved(self.inputs, start) from None
+                        raise self._search.refusal(start) from None
+
+    def _charged(self, stretch: Floats, start: float, stop: float) -> Period:
+        """Build a period, and count the work on it unless it starts at a listed break."""
+        n_tables, period = self._typed.n_tables, self._period(stretch, start, stop)
+        if self._typed.n_tables and start not in self.inputs.breaks:
+            work = _TYPED_PERIOD + _TABLE * (self._typed.n_tables - n_tables)
+            # Once it is plain that each period needs tables, the rest are not worth starting on.
+            each = work if n_tables >= _MANY_TABLES else _TYPED_PERIOD
+            if max(work, each * self._search.n_after(start)) > self._search.budget:
+                raise self._search.refusal(start)
+            self._search = attrs.evolve(self._search, budget=self._search.budget - work)
+        return period
 
     def _limit(self, start: float) -> float:
         """Return the next listed break, or the end of the run."""
@@ -95,7 +111,7 @@ class Builder:
         return min(self._t_end, float(breaks[breaks.searchsorted(start, "right")]))
 
     def _horizon(self, start: float) -> float:
-        return min(self._limit(start), start + self._outlook.next_window)
+        return min(self._limit(start), start + self._search.window)
 
     def _closed_period(self, previous: Period | None, start: float) -> Period | None:
         """Return a last period, which stops every path at once, if the levels have met."""
@@ -111,28 +127,41 @@ class Builder:
                 "leaves no room in the domain; pass levels with lower below upper."
             )
         lower, upper = levels[0].tolist()
-        still: dict[str, Any] = {"clock": None, "curves": None, "slices": (), "check": None}
-        return attrs.evolve(
-            previous, start=start, stop=self._t_end, lower=lower, upper=upper, **still
-        )
+        constant = attrs.evolve(previous, clock=None, curves=None, slices=(), check=None)
+        return attrs.evolve(constant, start=start, stop=self._t_end, lower=lower, upper=upper)
 
-    def _stretch(self, start: float) -> Floats:
+    def _stretch(self, previous: Period | None, start: float) -> Floats:
         """Return the edges of the smooth stretch that holds the times just after `start`."""
         limit = self._limit(start)
         if self.inputs.is_stepwise:
             self.inputs.check_process((), start, start)
             return np.array([start, limit])
-        if math.isinf(self._t_end) and start - self._t0 > _LONGEST_LIFE:
+        while (edges := self._search.stretch_after(start)) is None:
+            if previous is not None and math.isinf(limit):
+                self._check_endless(previous)
+            self._search = self._search.continued(start, limit, self._watch)
+        return edges
+
+    def _check_endless(self, previous: Period) -> None:
+        """Refuse to go on with a run that has no end, once its paths seem gone for good."""
+        now, dates = previous.stop, self._search.dates
+        if now - self._t0 > _LONGEST_LIFE or (
+            not np.any(dates > now)
+            and is_out_of_reach(self.inputs, previous, self._scope.starts, self._t0)
+        ):
             raise ValueError(
-                f"Some paths are still running at t = {start:.3g}, and a function of time does not "
+                f"Some paths are still running at t = {now:.3g}, and a function of time does not "
                 "tell whether they will ever stop; pass a finite t_end, or put a level on any end "
                 "where they rest."
             )
-        if not self._outlook.stretches or self._outlook.stretches[-1][-1] <= start:
-            reach = self._reach_until(self._horizon(start)) if self.inputs.is_typed else None
-            window = self._outlook.next_window
-            self._outlook = survey(self.inputs, reach, self._t0, start, limit, window)
-        return next(edges for edges in self._outlook.stretches if edges[-1] > start)
+
+    def _watch(self, start: float, stop: float) -> tuple[Reading, list[Probe]]:
+        inputs, probes = self.inputs, []
+        if inputs.is_typed:
+            reach = self._reach_until(self._horizon(start))
+            probes = probes_of(inputs, reach, start, stop, self._search.dates)
+        inputs.check_process(probes, start, float(inside(np.array(start), start, stop)))
+        return functools.partial(inputs.read, probes), inputs.probes + probes
 
     def _reach_until(self, time: float) -> Reach:
         """Return the states in reach. They change seldom, so that equal snapshots look equal."""
@@ -151,6 +180,7 @@ class Builder:
         levels = self.inputs.levels(times)
         moves = ~is_constant(levels[1:-1])
         draft = Draft(
+            t0=self._t0,
             start=start,
             stop=stop,
             smooth_since=float(stretch[0]),
@@ -181,7 +211,7 @@ class Builder:
             check=coefficients.check,
         )
 
-    def _scope_within(self, levels: Floats, moves: Floats) -> Scope:
+    def _scope_within(self, levels: Floats, moves: Mask) -> Scope:
         # The room is for what a level does between the samples.
         room = np.where(moves, np.ptp(levels, axis=0) / 64, 0.0)
         lower, upper = float(levels[:, 0].min() - room[0]), float(levels[:, 1].max() + room[1])
@@ -224,7 +254,7 @@ class Builder:
         return self._constant[key][0]
 
     def _curves(
-        self, coefficients: Coefficients, clock: Clock | None, edges: Floats, moves: Floats
+        self, coefficients: Coefficients, clock: Clock | None, edges: Floats, moves: Mask
     ) -> Curves:
         """Fit the levels that move, and any weights, against unit time."""
         start, stop, weighting = float(edges[0]), float(edges[-1]), coefficients.weighting
@@ -246,12 +276,12 @@ class Builder:
             scales=scales,
             origin=start if clock is None else start * clock.speed(elapsed).max(),
         )
-        # Beside a pole, a polynomial swings far outside the values of the level that it stands for.
+        # Beside a pole, a polynomial swings far outside the values that it stands for.
         widths = np.diff(unit_edges)
         is_pole = is_rough & (widths < _NARROW_PIECE * unit_edges[-1])
         if is_pole.any():
-            middles = signal((unit_edges[:-1] + widths / 2)[is_pole])[:, :FIRST_WEIGHT, None]
-            terms[is_pole, :FIRST_WEIGHT] = middles * np.eye(1, N_TERMS)
+            middles = signal((unit_edges[:-1] + widths / 2)[is_pole])[:, :, None]
+            terms[is_pole] = middles * np.eye(1, N_TERMS)
         if weighting is not None:
             rows = np.concatenate(terms[:, FIRST_WEIGHT:].transpose(0, 2, 1))
             weights = weighting.linear(rows).reshape(len(terms), N_TERMS, -1).swapaxes(1, 2)

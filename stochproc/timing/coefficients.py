@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
 
-from stochproc.approximation.curves import TOLERANCE, Signal, bisect
+from stochproc.approximation.breaks import bisect
+from stochproc.approximation.curves import TOLERANCE, Signal
 from stochproc.approximation.polynomials import EPSILON
 from stochproc.processes.base import Process, name_of
 from stochproc.support.arrays import Floats, Mask
@@ -26,6 +26,7 @@ _WIDEST_RATIO = 128.0
 # Dimensions that differ by less are one. A table knows them no better.
 _SAME_DIMENSION = 1e-9
 _STEEP_DIMENSION = 1e19
+_BRIEF_SHARE = 2.0**-40
 
 
 class Shorten(Exception):
@@ -36,6 +37,7 @@ class Shorten(Exception):
 class Draft:
     """A period that is yet to be built."""
 
+    t0: float
     start: float
     stop: float
     smooth_since: float
@@ -89,7 +91,7 @@ class Coefficients:
     check: Callable[[float, float], None] | None = None
 
 
-def is_constant(values: Floats) -> Any:
+def is_constant(values: Floats) -> Mask:
     """Whether each column is constant, to within rounding."""
     is_close = np.ptp(values, axis=0) <= 16 * EPSILON * np.abs(values).min(axis=0)
     return is_close | np.all(values == values[0], axis=0)
@@ -151,6 +153,11 @@ def steady_end(
     is_shielded = math.isfinite(level) and level != end.x
     cut = None if is_shielded else at.cut(lambda t: dimension(t) < 2 - _SAME_DIMENSION)
     if cut is None:
+        # While the dimension is constant to rounding, one Bessel step takes paths off the end.
+        is_on_end = at.start == at.t0 and end.x in at.scope.starts and dimensions[0] < 3
+        soon = at.start + max(_BRIEF_SHARE * (at.stop - at.start), 2**10 * math.ulp(at.start))
+        if is_on_end and not is_shielded and soon < at.stop:
+            raise Shorten(soon)
         return attrs.evolve(
             ends[0],
             behaviour=Behaviour.UNREACHED,

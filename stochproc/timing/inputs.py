@@ -1,23 +1,24 @@
 """Everything in a run that may depend on time: levels, parameters and coefficients."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
+from stochproc.approximation.curves import margin
 from stochproc.approximation.functions import UserFunction
 from stochproc.approximation.piecewise import Piecewise, checked_breaks
+from stochproc.approximation.pulses import jumps_at
+from stochproc.approximation.signatures import Formula
+from stochproc.approximation.stretches import Probe
 from stochproc.processes.base import Process, checked_domain, name_of
 from stochproc.processes.builtin import admits, is_built_in
 from stochproc.processes.parameters import depends_on_time, limits_of, varying
 from stochproc.support.arrays import Floats, Mask
 from stochproc.transforms.ends import SIDE_NAMES
 
-Level = float | Callable[[Any], Any]
-Probes = tuple[tuple[UserFunction, Floats, Floats], ...]
-"""Coefficients, each with the states at which it is watched and a lift to add at each."""
+Level = float | Formula
 
 
 class Inputs:
@@ -48,6 +49,26 @@ class Inputs:
         if self.is_process_timed:
             listed.append(checked_breaks(process.breaks))
         self.breaks = np.unique(np.concatenate([[math.inf], *listed]))
+        self.probes = [
+            Probe(f)
+            for f, given in zip(
+                [*self._parameters.values(), *self._levels],
+                [*parameters.values(), lower, upper],
+                strict=True,
+            )
+            if isinstance(f, UserFunction) and not isinstance(given, Piecewise)
+        ]
+        """The parameters and levels whose breaks must be found from samples."""
+
+    def add_dates(self, dates: Floats, t0: float, t_end: float) -> None:
+        """List as a break each date on which a level jumps, if only for that instant."""
+        dates = dates[(t0 < dates) & (dates < t_end)]
+        gap = margin(dates, t_end - t0 if math.isfinite(t_end) else 4 * (dates - t0))
+        gap = np.minimum(gap, np.minimum(dates - t0, t_end - dates) / 2)
+        for level, _, _ in self.probes:
+            if level.name in SIDE_NAMES and len(dates):
+                with np.errstate(all="ignore"):
+                    self.breaks = np.union1d(self.breaks, dates[jumps_at(level, dates, gap)])
 
     def given_levels(self, times: Floats) -> Floats:
         """Return a column for each level."""
@@ -90,7 +111,7 @@ class Inputs:
         values = {name: float(f.along(at)[0]) for name, f in self._parameters.items()}
         return attrs.evolve(process, **values)  # type: ignore[misc]
 
-    def read(self, probes: Probes, times: Floats) -> tuple[Floats, Mask]:
+    def read(self, probes: Sequence[Probe], times: Floats) -> tuple[Floats, Mask]:
         """Return the values, with 0 for any that is not finite, and flags that tell their kind."""
         levels = self.levels(times)
         columns, flags = [levels], [levels == self.domain, self.are_closed(levels)]
@@ -115,7 +136,7 @@ class Inputs:
                     "level."
                 )
 
-    def check_process(self, probes: Probes, start: float, time: float) -> None:
+    def check_process(self, probes: Sequence[Probe], start: float, time: float) -> None:
         """Do as `check_levels` does, for the parameters and the coefficients."""
         at = np.array([time])
         fix = "at every time that paths reach, or end the run sooner with t_end"

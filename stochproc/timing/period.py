@@ -127,6 +127,21 @@ class Period:
         """Return the lower and the upper level, as states, at some times since `start`."""
         return self._level(self.lower, LOWER, elapsed), self._level(self.upper, UPPER, elapsed)
 
+    def drift(self, u: ArrayLike, z: ArrayLike) -> Floats:
+        """Return the drift in unit coordinates at some unit times. The two are broadcast."""
+        if self.curves is None or not self.has_weights:
+            return self.chart.drift(z) + np.zeros(np.shape(u))
+        z = np.asarray(z, dtype=np.float64)
+        weights = [
+            self.curves.at(u, k) for k in range(FIRST_WEIGHT, self.curves.coefficients.shape[1])
+        ]
+        if self.slices:
+            return np.asarray(
+                sum(w * c.drift(z) for w, c in zip(weights, self.slices, strict=True))
+            )
+        pole, rate, constant = weights
+        return constant - rate * z + (pole / z if pole.any() else 0.0)
+
     def verify(self, x_lo: float, x_hi: float) -> None:
         """Raise unless the period has the process's own coefficients between two states."""
         if self.check is not None:

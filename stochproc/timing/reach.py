@@ -1,14 +1,17 @@
-"""Choose the states at which a typed process is watched for changes in time."""
+"""Estimate where paths go: which states to watch for changes in time, and which levels to meet."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from stochproc.approximation.curves import TOLERANCE, inside
 from stochproc.approximation.functions import UserFunction
+from stochproc.approximation.stretches import Probe
 from stochproc.support.arrays import Floats, Mask
-from stochproc.timing.inputs import Inputs, Probes
+from stochproc.timing.inputs import Inputs
+from stochproc.timing.period import Period
 from stochproc.timing.slices import pivots
 from stochproc.transforms.base import Scope
 
@@ -20,6 +23,8 @@ _MOST_PROBES = 24
 _SHARES = np.append(2.0 ** -np.arange(20, 4, -3), (np.arange(16) + 0.618) / 16)
 # A pulse that only some states feel is looked for at so many states, and at these times.
 _N_SPREAD, _MANY_SHARES = 24, (np.arange(256) + 0.618) / 256
+# No path comes back over so many standard deviations.
+_BEYOND_RETURN = 12.0
 
 
 class Reach(NamedTuple):
@@ -89,10 +94,15 @@ def reach_until(inputs: Inputs, scope: Scope, t0: float, stop: float) -> Reach:
     return reach_of(inputs.drift, inputs.diffusion, scope, times)
 
 
-def probes_of(inputs: Inputs, reach: Reach, start: float, stop: float) -> Probes:
+def probes_of(
+    inputs: Inputs, reach: Reach, start: float, stop: float, dates: Floats
+) -> list[Probe]:
+    """Choose the states at which each coefficient shows how it changes within a window."""
     times, many_times = (
         inside(start + (stop - start) * shares, start, stop) for shares in (_SHARES, _MANY_SHARES)
     )
+    dates = dates[(start <= dates) & (dates <= stop)]
+    many_times = np.append(many_times, inside(dates[:: 1 + len(dates) // 512], start, stop))
     probes = []
     for coefficient in (inputs.diffusion, inputs.drift):
         if coefficient.reads_time:
@@ -102,8 +112,8 @@ def probes_of(inputs: Inputs, reach: Reach, start: float, stop: float) -> Probes
                 # Near its zero a drift is mostly rounding, so its errors count against the noise.
                 noise = inputs.diffusion.grid(x, times[-1:])[0] / math.sqrt(reach.horizon)
                 lift = np.copysign(noise, coefficient.grid(x, times[-1:])[0])
-            probes.append((coefficient, x, np.where(np.isfinite(lift), lift, 0.0)))
-    return tuple(probes)
+            probes.append(Probe(coefficient, x, np.where(np.isfinite(lift), lift, 0.0)))
+    return probes
 
 
 def _telling_states(
@@ -120,3 +130,41 @@ def _telling_states(
         changes = np.where(np.isfinite(changes), changes, 0.0)
         chosen.extend(x[pivots(changes.T, 100 * TOLERANCE, _MOST_PROBES)])
     return np.array(list(dict.fromkeys(chosen)))
+
+
+def is_out_of_reach(inputs: Inputs, period: Period, starts: Sequence[float], t0: float) -> bool:
+    """Whether paths are far from the levels after a period, and the gap seems only to widen.
+
+    Paths are taken to follow the period's mean drift, and then to keep their mean speed.
+    """
+    elapsed, chart = period.stop - t0, period.chart
+    length = elapsed * period.length / (period.stop - period.start)
+    is_watched = np.isfinite(inputs.levels(np.array([period.stop]))[0])
+    for side in np.flatnonzero(is_watched).tolist():
+        z = chart.mark(starts[-side]) if chart.ends[0].x < starts[-side] < chart.ends[1].x else 0.0
+        shift = _flow(period, z, length) if math.isfinite(z) else math.nan
+        for factor in 2.0 ** np.arange(64):
+            level = float(inputs.levels(np.array([t0 + factor * elapsed]))[0, side])
+            if not math.isfinite(level):
+                return bool(factor > 2**8)  # By then it has merely overflowed.
+            gap = (2 * side - 1) * (chart.mark(level) - z - factor * shift)
+            if not gap > _BEYOND_RETURN * math.sqrt(factor * length):
+                return False
+    return bool(is_watched.any())
+
+
+def _flow(period: Period, z: float, length: float) -> float:
+    """Return about how far the period's mean drift alone carries a path in a unit time."""
+    times = period.length * _MANY_SHARES
+    lowest, highest = (end.z for end in period.ends)
+    shift, step = 0.0, math.sqrt(length) / 8
+    try:
+        way = float(np.sign(period.drift(times, z).mean()))
+        while lowest < z + way * (shift + step) < highest and shift < 1e100:
+            speed = way * float(period.drift(times, z + way * (shift + step / 2)).mean())
+            if not speed * length > step:
+                return way * (shift + max(speed, 0.0) * length)
+            shift, length, step = shift + step, length - step / speed, 1.25 * step
+    except ValueError:  # A path that gets to a defect raises for itself.
+        return math.nan
+    return way * shift

@@ -1,14 +1,14 @@
 """A drift that varies in time, as a combination of its own snapshots."""
 
 import math
-from typing import Any
+from collections.abc import Hashable
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from stochproc.processes.base import Snapshot, name_of
-from stochproc.support.arrays import Floats
+from stochproc.processes.base import Snapshot, declared, name_of
+from stochproc.support.arrays import Floats, Indices
 from stochproc.timing.coefficients import BY_PERIODS
 from stochproc.timing.inputs import Inputs
 from stochproc.transforms.cells import KIND, MISSING
@@ -32,15 +32,22 @@ class Slice(Snapshot):
         self.domain, self.boundaries = process.domain, process.boundaries
         self.time, self.noise_time, self.speed = time, noise_time, speed
         self._drift, self._diffusion = inputs.drift.function, inputs.diffusion.function
+        self._process = process
+
+    @property
+    def identity(self) -> Hashable:
+        functions = self._process.drift, self._process.diffusion
+        sources = self._process, *(getattr(f, "__func__", f) for f in functions)
+        return *map(id, sources), declared(self._process), self.time, self.noise_time, self.speed
 
     def __repr__(self) -> str:
         return f"{self.name} at t = {self.time:.6g}"
 
-    def drift(self, x: Any) -> Any:
+    def drift(self, x: ArrayLike) -> ArrayLike:
         drift = self._drift(x, self.time)
         return drift if self.speed == 1 else np.divide(drift, self.speed)
 
-    def diffusion(self, x: Any) -> Any:
+    def diffusion(self, x: ArrayLike) -> ArrayLike:
         return self._diffusion(x, self.noise_time)
 
 
@@ -61,7 +68,7 @@ class Basis:
         return inputs.diffusion.grid(x, np.array([self.slices[0].noise_time]))[0]
 
 
-def pivots(rows: Floats, tolerance: float, most: int) -> NDArray[np.intp]:
+def pivots(rows: Floats, tolerance: float, most: int) -> Indices:
     """Return up to `most` rows whose span has every row to within `tolerance`, by pivoted QR."""
     rest, chosen = rows.copy(), list[int]()
     while len(chosen) < most and np.abs(rest).max(initial=0) > tolerance:
@@ -76,7 +83,11 @@ def no_product(inputs: Inputs, x: float, start: float, stop: float) -> ValueErro
     return ValueError(
         f"{inputs.diffusion.name} changes its shape near x = {x:.6g}, between t = {start:.6g} and "
         f"{stop:.6g}. Within a period it must be a product of a function of time and a function "
-        f"of the state. {BY_PERIODS}"
+        "of the state. Hold it constant by periods instead, as many as you need:\n"
+        "    edges = np.linspace(t0, t_end, 13)\n"
+        "    middle = sp.Piecewise(edges[1:-1], (edges[:-1] + edges[1:]) / 2)\n"
+        "    held = lambda x, t: diffusion(x, middle(t))\n"
+        "and give the process diffusion=held and breaks=edges."
     )
 
 

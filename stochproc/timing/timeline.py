@@ -3,9 +3,14 @@
 import copy
 import math
 import threading
-from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochproc.approximation.signatures import warn_of_lone_time
 from stochproc.processes.base import Process, name_of
+from stochproc.processes.builtin import is_built_in
+from stochproc.processes.diffusion import Diffusion
 from stochproc.processes.parameters import depends_on_time
 from stochproc.timing.builder import Builder
 from stochproc.timing.inputs import Level
@@ -23,6 +28,9 @@ class Timeline:
 
     Each period starts exactly where the one before it stops, and the last stops at `t_end`. If the
     levels meet or cross, the period from then on is the last, and has `lower` at or above `upper`.
+
+    No pulse that covers one of the `dates` is missed, and a period starts at each on which a level
+    jumps, if only for that instant. A period's levels are those of the times strictly inside it.
     """
 
     def __init__(
@@ -35,8 +43,14 @@ class Timeline:
         lower: Level,
         upper: Level,
         starts: tuple[float, ...],
+        dates: ArrayLike = (),
     ) -> None:
         is_process_timed = depends_on_time(process)
+        if not (
+            is_built_in(process) or isinstance(process, Diffusion)
+        ):  # That warns as it is made.
+            for method in ("drift", "diffusion"):
+                warn_of_lone_time(getattr(process, method), f"{name_of(process)}.{method}")
         self.is_timed = is_process_timed or callable(lower) or callable(upper)
         self.t_end = t_end
         self._lock = threading.Lock()
@@ -46,7 +60,14 @@ class Timeline:
             transform = None
         if is_process_timed or callable(lower) or callable(upper):
             self._builder = Builder(
-                process, transform, t0=t0, t_end=t_end, lower=lower, upper=upper, starts=starts
+                process,
+                transform,
+                t0=t0,
+                t_end=t_end,
+                lower=lower,
+                upper=upper,
+                starts=starts,
+                dates=np.unique(dates),
             )
             self._periods = [self._builder.after(None)]
             return
@@ -85,13 +106,13 @@ class Timeline:
             periods.append(self.period(len(periods)))
         return periods
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         with self._lock:
             # Another thread may go on building while these are written out.
             state = {**vars(self), "_periods": list(self._periods)}
             return {**state, "_lock": None, "_builder": copy.copy(self._builder)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _lock=threading.Lock())
 
 

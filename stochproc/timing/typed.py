@@ -42,6 +42,8 @@ _LEAST_SWEEP = 2.0**-6
 _LARGEST_WEIGHT = 16.0
 _WIDEST_LOG_SPEED = 4.0
 _MOST_TIMES = 32
+# After so many tables for constant periods, the rest are combined from a few slices if they can be.
+_MOST_CONSTANT, _MOST_GROWN = 16, 3
 
 
 class TypedCoefficients:
@@ -49,29 +51,46 @@ class TypedCoefficients:
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
-        self._constant: dict[bytes, tuple[Basis, Scope]] = {}
+        self._constant: dict[bytes | None, tuple[Basis, Scope]] = {}
         self._latest: tuple[Basis, Scope] | None = None
+        self.n_tables = 0
+        """How many periods have needed tables of their own."""
 
     def coefficients(self, draft: Draft, reach: Reach) -> Coefficients:
         """Return the coefficients, or raise `Shorten` or a refusal."""
         samples = _Samples(self._inputs, draft, reach)
-        if (key := samples.fingerprint()) is not None:
-            if key not in self._constant or not holds(self._constant[key][1], draft.scope):
-                self._constant = {**self._constant, key: (samples.new_basis(), draft.scope)}
-            return samples.constant_coefficients(self._constant[key][0])
-        if self._latest is not None and holds(self._latest[1], draft.scope):
-            old, scope = self._latest
-            # New slices have the last word on any trouble, which may be that of another period.
-            with contextlib.suppress(ValueError, Shorten):
-                if basis := samples.adapted(old, scope):
-                    coefficients = samples.coefficients(basis)
-                    if not any(end.problem for end in coefficients.chart.ends):
-                        self._latest = basis, scope
-                        return coefficients
+        key = samples.fingerprint()
+        # New slices have the last word on any trouble, which may be that of another period.
+        with contextlib.suppress(ValueError, Shorten):
+            if key in self._constant and holds(self._constant[key][1], draft.scope):
+                return samples.checked(samples.constant_coefficients(self._constant[key][0]))
+            # A table of its own makes quicker steps than weights do, but takes long to make.
+            may_combine = key is None or len(self._constant) >= _MOST_CONSTANT
+            if may_combine and (found := self._from_latest(samples, draft, may_grow=bool(key))):
+                return found
         basis = samples.new_basis()
-        coefficients = samples.coefficients(basis)
-        self._latest = basis, draft.scope
-        return coefficients
+        found = samples.coefficients(basis) if key is None else samples.constant_coefficients(basis)
+        if key is not None:
+            self._constant = {**self._constant, key: (basis, draft.scope)}
+        self._latest, self.n_tables = (basis, draft.scope), self.n_tables + 1
+        return found
+
+    def _from_latest(
+        self, samples: "_Samples", draft: Draft, *, may_grow: bool
+    ) -> Coefficients | None:
+        """Return coefficients from the latest slices, or from those and one of this period."""
+        if self._latest is None or not holds(self._latest[1], draft.scope):
+            return None
+        old, scope = self._latest
+        basis = samples.adapted(old, scope)
+        is_grown = basis is None and may_grow and len(old.slices) < _MOST_GROWN
+        if not (basis := samples.adapted(old, scope, adds_slice=True) if is_grown else basis):
+            return None
+        found = samples.checked(samples.coefficients(basis))
+        if any(end.problem for end in found.chart.ends):
+            return None
+        self._latest, self.n_tables = (basis, scope), self.n_tables + is_grown
+        return found
 
 
 def holds(old: Scope, new: Scope) -> bool:
@@ -83,7 +102,7 @@ class _Samples:
     """The coefficients at a period's times, on the states in reach at which they have values."""
 
     def __init__(self, inputs: Inputs, draft: Draft, reach: Reach) -> None:
-        self._inputs, self._setting = inputs, draft
+        self._inputs, self._draft = inputs, draft
         count = min(len(draft.times), _MOST_TIMES)
         # The outermost times are left out: beside a break, a formula may be mere noise.
         self._times = times = draft.times[np.linspace(1, len(draft.times) - 2, count, dtype=int)]
@@ -98,6 +117,7 @@ class _Samples:
                 + "; make both finite, and the diffusion positive, wherever paths go."
             )
         central = np.flatnonzero(is_used & is_likely if np.any(is_used & is_likely) else is_used)
+        self._usual = float(x[central[0]]), float(x[central[-1]])
         anchor = central[len(central) // 2]
         self._anchor = x[anchor : anchor + 1]
         shape = noise / noise[:, anchor, None]
@@ -114,7 +134,7 @@ class _Samples:
 
     def _keep_up_with_levels(self) -> None:
         """Halve a period in which a level moves over states that have a value only at times."""
-        inputs, draft = self._inputs, self._setting
+        inputs, draft = self._inputs, self._draft
         length, scope = draft.stop - draft.start, draft.scope
         if length < _LEAST_SWEEP * min(scope.horizon, draft.stop - draft.smooth_since):
             return
@@ -133,8 +153,14 @@ class _Samples:
         return None
 
     def new_basis(self) -> Basis:
-        """Choose slices, of which the first is the process in the middle of the period."""
-        draft, first = self._setting, len(self._times) // 2
+        """Choose slices, of which the first is the process at one time of the period."""
+        draft, first = self._draft, len(self._times) // 2
+        # A weak drift as the difference of two strong ones has poor bounds, and so short steps.
+        strength = np.abs(self._drift / self._noise).max(axis=1)
+        if strength[first] > _LARGEST_WEIGHT * (
+            strength.min() + (draft.stop - draft.start) ** -0.5
+        ):
+            first = int(strength.argmin())
         speeds = (self._sigma / self._sigma[first]) ** 2
         drifts = self._drift / speeds[:, None]
         changes = (drifts - drifts[first]) / self._scales(drifts, self._noise[first])
@@ -159,7 +185,13 @@ class _Samples:
         check = self._check(basis, ones, ones[:, None])
         return Coefficients(process=basis.slices[0], chart=basis.charts[0], check=check)
 
-    def adapted(self, basis: Basis, scope: Scope) -> Basis | None:
+    def checked(self, coefficients: Coefficients) -> Coefficients:
+        """Raise unless old tables serve where paths surely go. A jump may have moved a little."""
+        if coefficients.check is not None:
+            coefficients.check(*self._usual)
+        return coefficients
+
+    def adapted(self, basis: Basis, scope: Scope, *, adds_slice: bool = False) -> Basis | None:
         """Return an earlier period's slices, if they span the drift, with few of them replaced."""
         shape, speeds = basis.noise(self._inputs, self._x), self._speed(basis, self._times)
         warp = np.abs(self._noise / (np.sqrt(speeds)[:, None] * shape) - 1).max()
@@ -169,6 +201,10 @@ class _Samples:
             return None
         drifts = self._drift / speeds[:, None]
         slices, charts = list(basis.slices), list[Chart | None](basis.charts)
+        noise_time = slices[0].noise_time
+        if adds_slice:
+            slices.append(Slice(self._inputs, float(self._times[0]), noise_time, float(speeds[0])))
+            charts.append(None)
         for _ in range(len(slices) + 1):
             trial = Basis(tuple(slices), ())
             weights = self._weighting(trial)(self._times)
@@ -180,7 +216,7 @@ class _Samples:
                 return Basis(trial.slices, tuple(c or chart_for(s, None, scope) for s, c in pairs))
             # This swap widens the simplex of the slices by the factor of that weight.
             i, k = np.unravel_index(np.abs(weights).argmax(), weights.shape)
-            time, noise_time = float(self._times[i]), slices[0].noise_time
+            time = float(self._times[i])
             slices[k], charts[k] = Slice(self._inputs, time, noise_time, float(speeds[i])), None
         return None
 
@@ -203,7 +239,7 @@ class _Samples:
             def dimension(times: Floats, of: Floats = dimensions) -> Floats:
                 return np.asarray(of[0] + weighting(times) @ (of - of[0]))
 
-            ends.append(steady_end(basis.slices[0].name, side, own, dimension, self._setting))
+            ends.append(steady_end(basis.slices[0].name, side, own, dimension, self._draft))
         chart = copy.copy(coefficients.chart)  # It shares its table with the original.
         chart.ends = ends[0], ends[1]
         slices = (chart, *basis.charts[1:])
@@ -230,7 +266,7 @@ class _Samples:
 
     def _scales(self, drifts: Floats, noise: Floats) -> Floats:
         """Return the size against which an error in the drift counts, at each state."""
-        length = self._setting.stop - self._setting.start
+        length = self._draft.stop - self._draft.start
         size = np.abs(drifts).max(axis=0) + noise / math.sqrt(length)
         # Near a zero of the drift, the rounding of the state is what is left.
         slope = np.abs(np.diff(drifts[0]) / np.diff(self._x))
@@ -244,12 +280,12 @@ class _Samples:
         return (self._sigma_at(times) / basis.noise(self._inputs, self._anchor)) ** 2
 
     def _check(self, basis: Basis, speeds: Floats, weights: Floats) -> SliceCheck:
-        (low, high), scope = self._inputs.domain, self._setting.scope
+        (low, high), scope = self._inputs.domain, self._draft.scope
         return SliceCheck(
             inputs=self._inputs,
             basis=basis,
-            start=self._setting.start,
-            stop=self._setting.stop,
+            start=self._draft.start,
+            stop=self._draft.stop,
             room=(max(low, scope.lower), min(high, scope.upper)),
             times=self._times,
             speeds=speeds,

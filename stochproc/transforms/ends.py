@@ -48,6 +48,13 @@ class End:
         return (self.dimension - 1) / 2
 
 
+def declaration(process: Process, side: int, choice: str | None) -> str:
+    """Return the line of code that makes a choice for one end."""
+    pair = list(process.boundaries)
+    pair[side] = choice
+    return f"boundaries = {tuple(pair)!r}".replace("'", '"')
+
+
 def choose_behaviour(process: Process, side: int, dimension: float) -> tuple[Behaviour, str]:
     """Join what the coefficients allow at an end with what `process.boundaries` asks.
 
@@ -56,25 +63,21 @@ def choose_behaviour(process: Process, side: int, dimension: float) -> tuple[Beh
     """
     name, asked = name_of(process), process.boundaries[side]
     place = f"{SIDE_NAMES[side]} end, x = {process.domain[side]:g}"
-
-    def line(choice: str | None) -> str:
-        pair = list(process.boundaries)
-        pair[side] = choice
-        return f"boundaries = {tuple(pair)!r}".replace("'", '"')
-
     if 0 < dimension < 2:
         if asked is not None:
             return Behaviour(asked), ""
         return Behaviour.UNDECIDED, (
             f"{name} reaches its {place} (dimension {dimension:.6g}), and the coefficients leave "
-            f"a choice of what happens there. Declare either {line('reflecting')} or "
-            f"{line('absorbing')}, in the class or as an argument of Diffusion."
+            "a choice of what happens there. Declare either "
+            f"{declaration(process, side, 'reflecting')} or "
+            f"{declaration(process, side, 'absorbing')}, in the class or as an argument of "
+            "Diffusion."
         )
     forced = Behaviour.UNREACHED if dimension >= 2 else Behaviour.ABSORBING
     if asked not in (None, forced.value) and not isinstance(process, Snapshot):
         measured = f" (dimension {dimension:.6g})" if abs(dimension) < 1e6 else ""
         raise ValueError(
             f"{name}.boundaries makes its {place}, {asked}, but the coefficients rule that out: "
-            f"the end is {forced.value}{measured}. Write {line(None)}."
+            f"the end is {forced.value}{measured}. Write {declaration(process, side, None)}."
         )
     return forced, ""

@@ -7,7 +7,7 @@ from typing import final
 import attrs
 from numpy.typing import ArrayLike
 
-from stochproc.processes.base import Process, name_of
+from stochproc.processes.base import Process, Snapshot, name_of
 from stochproc.processes.builtin import Jacobi
 from stochproc.processes.parameters import depends_on_time
 from stochproc.support.arrays import Floats
@@ -18,7 +18,8 @@ from stochproc.transforms.closed import closed_chart
 from stochproc.transforms.tabulation.chart import TableChart
 from stochproc.transforms.tabulation.sampling import sampling_for
 
-_N_REMEMBERED = 16
+# So many charts are kept for later calls. A process with time needs some for each period.
+_N_REMEMBERED, _N_SNAPSHOTS = 16, 128
 # An entry holds its process and transform, so that their ids cannot be reused while it lives.
 _remembered: collections.OrderedDict[object, tuple[TableChart, object]] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -78,7 +79,9 @@ def chart_for(
             "out the transform: a run with ExactStepper makes one for each period."
         )
     sampling, starts = sampling_for(process, scope)
-    shared = (process if type(process) is Jacobi else id(process), id(supplied), sampling)
+    is_snapshot = isinstance(process, Snapshot)
+    identity = process.identity if isinstance(process, Snapshot) else id(process)
+    shared = (process if type(process) is Jacobi else identity, id(supplied), sampling)
     own = (*shared, starts.tobytes())
     with _lock:
         found = [_remembered[key][0] if key in _remembered else None for key in (shared, own)]
@@ -90,7 +93,7 @@ def chart_for(
     with _lock:
         _remembered[key] = chart, (process, supplied)
         _remembered.move_to_end(key)
-        if len(_remembered) > _N_REMEMBERED:
+        while len(_remembered) > (_N_SNAPSHOTS if is_snapshot else _N_REMEMBERED):
             _remembered.popitem(last=False)
     return chart
 

@@ -35,6 +35,16 @@ _MOST_OPEN = 256
 _BESIDE = 2.0**-26
 
 
+class _SharedTable:
+    """The table as it now stands. Threads, and copies of a chart, see each other's growth."""
+
+    def __init__(self, table: Table) -> None:
+        self.table, self.lock = table, threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[Table]]:
+        return _SharedTable, (self.table,)
+
+
 class TableChart(Chart):
     """The Lamperti transform of a process, found from samples of its drift and diffusion.
 
@@ -62,7 +72,7 @@ class TableChart(Chart):
     ) -> None:
         sampling, starts = sampling_for(process, scope)
         checked_boundaries(process)
-        self._process, self._lock = process, threading.Lock()
+        self._process = process
         self._drift, diffusion = (
             Coefficient(process, method, probes(sampling, starts), sampling.window)
             for method in ("drift", "diffusion")
@@ -70,6 +80,9 @@ class TableChart(Chart):
         # Probing goes to the edge of what doubles hold. Each NaN that this makes fails a fit.
         with np.errstate(all="ignore"):
             points = sampling.witnesses()
+            for coefficient in (self._drift, diffusion):
+                if len(more := coefficient.between_steps(points[::16])):
+                    points = np.union1d(points, more)
             self._map = map_for(diffusion, sampling, points, starts)
             self._sides: tuple[Side, Side] = classify(process, self._map, self._drift, points)
             zones = [side.zone for side in self._sides]
@@ -77,9 +90,10 @@ class TableChart(Chart):
             function = self._unit_drift(transform, points)
             edges = root_edges(self._map, zones)
             fitter = CellFitter(self._map, self._interfaces, function, points, edges)
-            self._table = blank_table(
+            table = blank_table(
                 fitter, zones, (self._sides[0].escape_point, self._sides[1].escape_point)
             )
+        self._shared = _SharedTable(table)
         low, high = (side.end.x if side.zone else edges[-k] for k, side in enumerate(self._sides))
         mapped = points[points.searchsorted(low) : points.searchsorted(high)]
         self._fingerprint = Fingerprint(process, (self._drift, diffusion), mapped)
@@ -192,11 +206,9 @@ class TableChart(Chart):
             )
             return is_usual and serves(self._map, starts)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+    @property
+    def _table(self) -> Table:
+        return self._shared.table
 
     @property
     def _start(self) -> float:
@@ -211,10 +223,10 @@ class TableChart(Chart):
         return SuppliedTransform(transform, self._map, self._drift, points).unit_drift
 
     def _refine(self, work: Callable[[Table], Table]) -> Table:
-        with self._lock, np.errstate(all="ignore"):
+        with self._shared.lock, np.errstate(all="ignore"):
             table = work(self._table)
             self._fingerprint.watch(table.spans)
-            self._table = table
+            self._shared.table = table
         return table
 
     def _on_interfaces(self, x: Floats) -> Floats:

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from stochproc.approximation.breaks import GAP, NOISIEST, is_cusp, roughest, roundest, singularity
 from stochproc.approximation.functions import UserFunction
+from stochproc.approximation.piecewise import recorded_steps
 from stochproc.approximation.polynomials import EPSILON
+from stochproc.approximation.pulses import steps_inside
 from stochproc.approximation.refinement import MOST_FEATURES, Spans, Verdict
 from stochproc.processes.base import Defect, Process, name_of
 from stochproc.support.arrays import Floats, Mask
@@ -40,8 +42,12 @@ class Coefficient:
         self.owner_name = name_of(owner) if isinstance(owner, Process) else type(owner).__name__
         self.name = f"{self.owner_name}.{method}"
         self._check_signature()
-        self._function = UserFunction(self.name, self._call, True, False, takes_arrays=False)
-        if not np.array_equal(values := self(probes), self(probes), equal_nan=True):
+        # Its one variable takes the place of the time.
+        self._function = UserFunction(self.name, self._call, False, True, takes_arrays=False)
+        with recorded_steps() as calls:
+            values = self(probes)
+        self._calls_steps = bool(calls)
+        if not np.array_equal(values, self(probes), equal_nan=True):
             raise Defect(
                 "repeatable",
                 f"{self.name} gives other values when it is called again. Make it a function of "
@@ -60,6 +66,11 @@ class Coefficient:
             values[is_inside] = self._function.along(x[is_inside])
         return values
 
+    def between_steps(self, x: Floats) -> Floats:
+        """Return a state between each two steps, among the sorted `x`, of a `Piecewise` in it."""
+        steps = steps_inside(self._function, np.zeros(1), x) if self._calls_steps else x[:0]
+        return steps[1:] / 2 + steps[:-1] / 2
+
     def is_inside(self, x: Floats) -> Mask:
         """Whether each state is within the window."""
         return (self._window[0] <= x) & (x <= self._window[1])
@@ -70,16 +81,16 @@ class Coefficient:
             return False
         try:
             with np.errstate(all="ignore", over="raise", under="raise" if underflow else "ignore"):
-                self._function.at_point(np.float64(x), 0.0)
+                self._function.at_point(0.0, np.float64(x))
         except Exception as error:
             return isinstance(error, FloatingPointError | OverflowError)
         return False
 
     def describe(self, x: float) -> str:
         """Say what the method does at `x`, for an error message."""
-        return f"{self.name}({x:.12g}) {self._function.outcome(x, 0.0)}"
+        return f"{self.name}({x:.12g}) {self._function.outcome(0.0, x)}"
 
-    def _call(self, x: ArrayLike, _: ArrayLike) -> ArrayLike:
+    def _call(self, _: ArrayLike, x: ArrayLike) -> ArrayLike:
         # Looked up at each call, so that a method which has been replaced is noticed.
         return getattr(self.owner, self.method)(x)
 

@@ -1,13 +1,12 @@
 """Compare a table with a user's own transform, and with the process as it is now."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from stochproc.approximation.polynomials import EPSILON
 from stochproc.approximation.refinement import Spans, Verdict
-from stochproc.processes.base import Defect, Process, checked_boundaries, checked_domain
+from stochproc.processes.base import Defect, Process, declared
 from stochproc.support.arrays import Floats
 from stochproc.transforms.base import Transform
 from stochproc.transforms.tabulation.coefficients import Coefficient
@@ -96,7 +95,7 @@ class Fingerprint:
     def __init__(
         self, process: Process, coefficients: Sequence[Coefficient], states: Floats
     ) -> None:
-        self._process, self._held = process, _held(process)
+        self._process, self._held = process, declared(process)
         self._samples = [
             _sample(f, _thinned(states, _MANY if f.takes_arrays else _FEW)) for f in coefficients
         ]
@@ -113,17 +112,11 @@ class Fingerprint:
     def matches(self) -> bool:
         """Whether the process is as it was."""
         samples = [*self._samples, self._finest]
-        return _held(self._process) == self._held and all(self._agrees(*s) for s in samples)
+        return declared(self._process) == self._held and all(self._agrees(*s) for s in samples)
 
     @staticmethod
     def _agrees(function: Coefficient, x: Floats, values: Floats) -> bool:
         return np.array_equal(function(x), values, equal_nan=True)
-
-
-def _held(process: Process) -> tuple[Any, ...]:
-    fields = getattr(process, "__dict__", {}).items()
-    numbers = {name: repr(value) for name, value in fields if isinstance(value, float)}
-    return checked_domain(process), checked_boundaries(process), numbers
 
 
 def _sample(function: Coefficient, x: Floats) -> tuple[Coefficient, Floats, Floats]:

@@ -9,7 +9,7 @@ import numpy as np
 from stochproc.approximation.limits import is_summable, leading
 from stochproc.processes.base import Defect, Process, name_of
 from stochproc.support.arrays import Floats
-from stochproc.transforms.ends import SIDE_NAMES, Behaviour, End, choose_behaviour
+from stochproc.transforms.ends import SIDE_NAMES, Behaviour, End, choose_behaviour, declaration
 from stochproc.transforms.tabulation.approach import NEAR_OCTAVES
 from stochproc.transforms.tabulation.coefficients import Coefficient, undeclared_end
 from stochproc.transforms.tabulation.table import CellFitter, drift_beyond_doubles
@@ -113,16 +113,19 @@ def _chosen(process: Process, unit_map: UnitMap, side: int, end: End, zone: Zone
         behaviour, problem = choose_behaviour(process, side, zone.dimension if zone else math.inf)
     except ValueError as error:
         raise Defect("boundaries", str(error)) from None
-    if behaviour is Behaviour.REFLECTING and zone and not (zone.is_bessel_like or zone.is_wall):
-        return _unsupported(
-            end,
-            f"{name_of(process)} is to reflect at its {_place(unit_map, side)} (dimension "
-            f"{zone.dimension:.6g}), which cannot be simulated: at a distance u in unit "
-            "coordinates, the drift differs from a Bessel process's by a term like "
-            f"u**{zone.order:.2f}, where at most a multiple of u is allowed. A square-root "
-            "diffusion with a smooth drift can reflect, and so can a wall. Make the end absorbing, "
-            f"or {_shield(side)}.",
+    may_reflect = behaviour in (Behaviour.REFLECTING, Behaviour.UNDECIDED)
+    if may_reflect and zone and not (zone.is_bessel_like or zone.is_wall):
+        is_asked = behaviour is Behaviour.REFLECTING
+        problem = (
+            f"{name_of(process)} {'is to reflect at' if is_asked else 'reaches'} its "
+            f"{_place(unit_map, side)} (dimension {zone.dimension:.6g}), where reflection cannot "
+            "be simulated: at a distance u in unit coordinates, the drift differs from a Bessel "
+            f"process's by a term like u**{zone.order:.2f}, where at most a multiple of u is "
+            f"allowed. Declare {declaration(process, side, 'absorbing')}; or end the domain a "
+            "little short of that state, where a reflecting end is a plain wall; "
+            f"or {_shield(side)}."
         )
+        behaviour = Behaviour.UNSUPPORTED if is_asked else behaviour
     return attrs.evolve(end, behaviour=behaviour, problem=problem)
 
 

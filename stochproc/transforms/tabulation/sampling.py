@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from stochproc.processes.base import Process, checked_domain
-from stochproc.support.arrays import Floats, Mask
+from stochproc.support.arrays import Floats, Mask, frozen
 from stochproc.transforms.base import Scope
 from stochproc.transforms.tabulation.approach import anchor_of
 from stochproc.transforms.tabulation.coefficients import Coefficient, is_usable
@@ -53,6 +53,7 @@ class Sampling:
             found |= is_near & (right - left > length / 64)
         return found
 
+    @functools.lru_cache(maxsize=8)  # noqa: B019
     def witnesses(self) -> Floats:
         """Return, sorted, the states at which every fit must agree with the user's functions."""
         fixed, local = _graded(_FIXED_DENSITIES, 0.0), _graded(_LOCAL_DENSITIES, _OFFSET)
@@ -62,7 +63,7 @@ class Sampling:
         groups += [(centre, length * local) for centre, length in self.ranges]
         x = np.concatenate([at + way * away[::way] for at, away in groups for way in (-1, 1)])
         x = np.sort(x[(self.bounds[0] < x) & (x < self.bounds[1])], kind="stable")
-        return x[np.diff(x, prepend=-np.inf) > 0]
+        return frozen(x[np.diff(x, prepend=-np.inf) > 0])
 
 
 def sampling_for(process: Process, scope: Scope | None) -> tuple[Sampling, Floats]:
