@@ -119,16 +119,16 @@ def jumps(function: Function, x: Floats, values: Floats, least: float) -> Floats
     return right[jump > change[gap, column] / 4]
 
 
-def is_jagged(function: Function, left: Floats, right: Floats, size: Floats) -> Mask:
+def is_jagged(function: Function, left: Floats, right: Floats, least: Floats) -> Mask:
     """Whether the function jumps, or looks like noise, in each interval. A kink does neither.
 
-    What is negligible beside `size` or beside the function's own values does not count.
+    Fourth differences up to `least` do not count.
     """
     values = function(left + (right - left) * _GRID)
     rises, bends = np.diff(values, axis=0), np.abs(np.diff(values, 4, axis=0))
     # The fourth differences of a jump sum to 8 times its height, and those of noise to about 6.
     is_uneven = _total(bends) > 3 * _total(np.abs(rises - _median(rises)))
-    return is_uneven & (bends.max(axis=0) > 16 * NOISIEST * (size + np.abs(values).max(axis=0)))
+    return is_uneven & (bends.max(axis=0) > least)
 
 
 def singularity(function: Function, place: Floats, width: Floats) -> tuple[Floats, Floats]:

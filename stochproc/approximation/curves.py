@@ -18,6 +18,8 @@ Signal = Callable[[Floats], Floats]
 
 TOLERANCE = 1e-11
 _MOST_OPEN, _MOST_PIECES = 600, 8192
+# The most polynomials, of all columns together, that are tried at once. This bounds the memory.
+_MOST_POLYNOMIALS = 2**15
 # Off the middle, so that a kink at a round time does not hide on an edge.
 _SPLIT = 0.4876543
 # Where halving does not help, an error counts by the time it lasts, as a share of this much of
@@ -109,7 +111,8 @@ def fit(
     ends, edges = np.union1d(edges[[0, -1]], breaks), np.union1d(edges, breaks)
     judge = _Judge(signal, ends, witnesses, np.asarray(scales), abs(origin), tolerance)
     left, right = edges[:-1], edges[1:]
-    before, most_open = np.full(len(left), np.inf), _MOST_OPEN + 2 * len(left)
+    before = np.full(len(left), np.inf)
+    most_open = min(_MOST_OPEN + 2 * len(left), _MOST_POLYNOMIALS // judge.n_columns)
     done: list[tuple[Floats, Floats, Mask]] = []
     while len(left):
         if len(left) > most_open or sum(len(part[0]) for part in done) > _MOST_PIECES:
@@ -155,7 +158,7 @@ class _Judge:
             is_clear = self._inside(witnesses[0], witnesses[0]) == witnesses[0]
             times = np.append(times, witnesses[0][is_clear])
             values = np.concatenate([values, witnesses[1][is_clear]])
-        self._times, self._values = times, values
+        self._times, self._values, self.n_columns = times, values, values.shape[1]
         rounding = 16 * EPSILON * np.minimum(np.abs(values).max(axis=0), _CANCELLED)
         self._floor = tolerance * scales + rounding + np.finfo(float).tiny
 

@@ -101,6 +101,13 @@ class UserFunction:
                 return self._compared(self.on_arrays(x, t), x, t)
         return None
 
+    def calls_per_time(self, x: Floats, t: float) -> int:
+        """Return how many calls `grid` makes for each time, if it must give times one by one."""
+        with contextlib.suppress(Exception):
+            self.function(np.tile(x, 2), float(t))
+            return 1 if len(x) > _N_COMPARED else len(x)
+        return len(x)
+
     def on_arrays(self, x: Floats, t: Floats) -> Floats:
         """Call the function on flat arrays, and let it raise."""
         values = np.empty(len(x))

@@ -30,7 +30,7 @@ _MOST_DENSE_STATES = 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # Work is counted, not timed, so that a run is refused alike everywhere. A unit is about 1 us.
 _BUDGET, _FOR_LISTED_BREAK = 4e6, 2e4
-_CALL, _SAMPLE, _SINGLE_SAMPLE, _BREAK = 80.0, 0.25, 2.0, 400.0
+_READ, _SAMPLE, _VALUE, _SINGLE_CALL, _BREAK = 80.0, 0.15, 0.1, 3.0, 400.0
 # So many jumps in a crowded window, each by less than this share, are those of rounding.
 _MANY_JUMPS, _TINY_JUMP = 32, 2e-5
 
@@ -178,7 +178,8 @@ class _Window:
         for function, states, _ in probes:
             pulses = pulse_times(function, states[:_MOST_DENSE_STATES], dense)
             is_all_seen &= pulses is not None and len(states) <= _MOST_DENSE_STATES
-            self._cost += _SINGLE_SAMPLE if pulses is None else _SAMPLE / 16 * len(states)
+            n_calls = function.calls_per_time(states, dense[0]) if pulses is None else 0
+            self._cost += _VALUE * len(states) + _SINGLE_CALL * n_calls
             suspects += [] if pulses is None else [pulses]
             steps.append(steps_inside(function, states, inside(coarse, start, stop)))
         self._steps = np.unique(np.concatenate(steps))
@@ -230,7 +231,7 @@ class _Window:
         return inside(self._start + (self._stop - self._start) * shares, self._start, self._stop)
 
     def _read(self, times: Floats) -> tuple[Floats, Mask]:
-        self.budget -= _CALL + self._cost * len(times)
+        self.budget -= _READ + self._cost * len(times)
         if self.budget < 0:
             raise Unresolved
         return self._reading(times)

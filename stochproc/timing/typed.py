@@ -54,7 +54,7 @@ class TypedCoefficients:
         self._constant: dict[bytes | None, tuple[Basis, Scope]] = {}
         self._latest: tuple[Basis, Scope] | None = None
         self.n_tables = 0
-        """How many periods have needed tables of their own."""
+        """How many tables have been made, leaving out replacements."""
 
     def coefficients(self, draft: Draft, reach: Reach) -> Coefficients:
         """Return the coefficients, or raise `Shorten` or a refusal."""
@@ -72,7 +72,7 @@ class TypedCoefficients:
         found = samples.coefficients(basis) if key is None else samples.constant_coefficients(basis)
         if key is not None:
             self._constant = {**self._constant, key: (basis, draft.scope)}
-        self._latest, self.n_tables = (basis, draft.scope), self.n_tables + 1
+        self._latest, self.n_tables = (basis, draft.scope), self.n_tables + len(basis.slices)
         return found
 
     def _from_latest(

@@ -58,8 +58,11 @@ class Interfaces:
         jump = self._jumps(x + 4 * self.gap(x), np.minimum(reach, self.unit_map.sampling.bounds[1]))
         return np.where(nearest <= reach, nearest, jump)
 
-    def is_crowded(self, spans: Spans) -> Mask:
-        """Whether each span is within the range of the paths, and has thousands of jumps."""
+    def is_crowded(self, spans: Spans, noise: Floats) -> Mask:
+        """Whether each span is within the range of the paths, and has thousands of jumps.
+
+        `noise` is the most that any fit in the span can excuse in the drift of Z, if it is known.
+        """
         z = self.unit_map.forward(np.array([spans["left"], spans["right"]]))
         found = z[1] - z[0] <= 4 * self.unit_map.sampling.spread
         # In a narrower window, the rounding of x itself makes a steep drift look jagged.
@@ -67,9 +70,12 @@ class Interfaces:
         for starts, most in ((_WINDOW_STARTS[:1], 0), (_WINDOW_STARTS, _MOST_HITS)):
             if found.any():
                 parts = windows(spans[found], starts, _WINDOW)
-                hits = is_jagged(
-                    self.drift, parts["left"], parts["right"], self._size(parts["left"])
+                x = parts["left"]
+                least = np.fmin(
+                    16 * NOISIEST * (self._size(x) + np.abs(self.drift(x))),
+                    4 * np.tile(noise[found], len(starts)) * self.unit_map.diffusion(x),
                 )
+                hits = is_jagged(self.drift, x, parts["right"], least)
                 found[found] = hits.reshape(len(starts), -1).sum(axis=0) > most
         return found
 

@@ -261,7 +261,9 @@ class Table:
             (spans["right"] <= self.escape_points[0]) | (spans["left"] >= self.escape_points[1])
         ] = Verdict.SWEPT
         if len(unsettled := np.flatnonzero(verdict == Verdict.OPEN)):
-            verdict[unsettled[interfaces.is_crowded(spans[unsettled])]] = Verdict.CROWDED
+            excused = NOISIEST * fits.allowed / self.fitter.tolerance
+            noise = np.where(fits.variation < 0.25, excused, np.nan)[unsettled]
+            verdict[unsettled[interfaces.is_crowded(spans[unsettled], noise)]] = Verdict.CROWDED
         rows = np.repeat(missing_row(), len(spans), axis=0)
         if (is_good := verdict == Verdict.GOOD).any():
             rows[is_good] = self.fitter.rows(spans[is_good], fits.coefficients[..., is_good])
