@@ -57,6 +57,7 @@ class Schedule:
             lower=lower,
             upper=upper,
             starts=self.starts,
+            dates=dates,
         )
         check_starts(self.timeline.period(0).chart, inputs.x0, rows)
         self._courses: tuple[tuple[Course, int], ...] = ((self._course(0, 0, self.t0), 0),)
