@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+import threading
 
 import attrs
 import numpy as np
@@ -23,6 +24,14 @@ from stochproc.support.checks import shown
 _N_COMPARED = 4
 # An array that makes a function raise is halved, down to this length.
 _SHORTEST_ARRAY = 16
+
+
+class _Count(threading.local):
+    n_calls = 0
+
+
+single_calls = _Count()
+"""How many times this thread has had to call any function with a single time or state."""
 
 
 @attrs.frozen
@@ -101,13 +110,6 @@ class UserFunction:
                 return self._compared(self.on_arrays(x, t), x, t)
         return None
 
-    def calls_per_time(self, x: Floats, t: float) -> int:
-        """Return how many calls `grid` makes for each time, if it must give times one by one."""
-        with contextlib.suppress(Exception):
-            self.function(np.tile(x, 2), float(t))
-            return 1 if len(x) > _N_COMPARED else len(x)
-        return len(x)
-
     def on_arrays(self, x: Floats, t: Floats) -> Floats:
         """Call the function on flat arrays, and let it raise."""
         values = np.empty(len(x))
@@ -159,6 +161,7 @@ class UserFunction:
 
     def _row_by_row(self, x: Floats, t: Floats) -> Floats:
         values = np.empty((len(t), len(x)))
+        single_calls.n_calls += len(t)
         for row, time in zip(values, t.tolist(), strict=True):
             try:
                 row[:] = self.numbers(self.function(x.copy(), time))
@@ -175,6 +178,7 @@ class UserFunction:
 
     def _one_by_one(self, x: Floats, t: Floats) -> Floats:
         function, values = self.at_point if self.takes_arrays else self.function, []
+        single_calls.n_calls += len(x)
         for state, time in zip(x.tolist(), t.tolist(), strict=True):
             try:
                 value = function(state, time)

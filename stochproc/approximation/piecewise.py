@@ -28,19 +28,19 @@ def recorded_steps() -> Iterator[list[Indices]]:
         _record.reset(token)
 
 
-def _listed(name: str, value: Any, *, finite: bool) -> tuple[float, ...]:
+def _listed(name: str, value: object, *, finite: bool) -> tuple[float, ...]:
     array = reals(name, value, finite=finite)
     if array.ndim != 1:
         raise ValueError(f"{name} is {shown(value)}; pass a flat list of numbers.")
     return tuple(array.tolist())
 
 
-def checked_breaks(breaks: Any) -> tuple[float, ...]:
+def checked_breaks(breaks: ArrayLike) -> tuple[float, ...]:
     """Return a list of finite times as a tuple."""
     return _listed("breaks", breaks, finite=True)
 
 
-def _checked_values(values: Any) -> tuple[float, ...]:
+def _checked_values(values: ArrayLike) -> tuple[float, ...]:
     return _listed("values", values, finite=False)
 
 

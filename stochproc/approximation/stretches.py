@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from stochproc.approximation.breaks import bisect, jumps, roughest
 from stochproc.approximation.curves import TOLERANCE, Fit, Signal, Unresolved, fit, inside, margin
-from stochproc.approximation.functions import UserFunction
+from stochproc.approximation.functions import UserFunction, single_calls
 from stochproc.approximation.pulses import pulse_times, steps_inside
 from stochproc.approximation.signatures import Formula
 from stochproc.support.arrays import Floats, Mask
@@ -30,7 +30,7 @@ _MOST_DENSE_STATES = 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # Work is counted, not timed, so that a run is refused alike everywhere. A unit is about 1 us.
 _BUDGET, _FOR_LISTED_BREAK = 4e6, 2e4
-_READ, _SAMPLE, _VALUE, _SINGLE_CALL, _BREAK = 80.0, 0.15, 0.1, 3.0, 400.0
+_READ, _SAMPLE, _VALUE, _SINGLE_CALL, _BREAK = 60.0, 0.15, 0.1, 3.0, 400.0
 # So many jumps in a crowded window, each by less than this share, are those of rounding.
 _MANY_JUMPS, _TINY_JUMP = 32, 2e-5
 
@@ -178,8 +178,7 @@ class _Window:
         for function, states, _ in probes:
             pulses = pulse_times(function, states[:_MOST_DENSE_STATES], dense)
             is_all_seen &= pulses is not None and len(states) <= _MOST_DENSE_STATES
-            n_calls = function.calls_per_time(states, dense[0]) if pulses is None else 0
-            self._cost += _VALUE * len(states) + _SINGLE_CALL * n_calls
+            self._cost += _VALUE * len(states)
             suspects += [] if pulses is None else [pulses]
             steps.append(steps_inside(function, states, inside(coarse, start, stop)))
         self._steps = np.unique(np.concatenate(steps))
@@ -234,7 +233,9 @@ class _Window:
         self.budget -= _READ + self._cost * len(times)
         if self.budget < 0:
             raise Unresolved
-        return self._reading(times)
+        before, reading = single_calls.n_calls, self._reading(times)
+        self.budget -= _SINGLE_CALL * (single_calls.n_calls - before)
+        return reading
 
     def _is_other_kind(self, times: Floats) -> Mask:
         return np.asarray((self._read(times)[1] != self._kind).any(axis=1))

@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
-from stochproc.approximation.signatures import takes_time
+from stochproc.approximation.signatures import Formula, takes_time
 from stochproc.processes.base import Process, name_of
 from stochproc.processes.per_path import column_field, columns, common_length, is_within
-from stochproc.support.arrays import Floats
+from stochproc.support.arrays import Floats, Mask
 
 Parameter = Any
 """A float, an array with one for each path, or a function of time that returns one."""
@@ -37,13 +38,13 @@ class Parametric(Process):
 
 
 @functools.lru_cache(maxsize=64)
-def limits_of(kind: Any) -> dict[str, dict[str, float]]:
+def limits_of(kind: type) -> dict[str, dict[str, float]]:
     """Return the limits of each parameter of a class of processes."""
     fields = attrs.fields(kind) if Parametric in kind.__mro__ else ()
     return {field.name: field.metadata["limits"] for field in fields if "limits" in field.metadata}
 
 
-def varying(process: Process) -> dict[str, Callable[[Any], Any]]:
+def varying(process: Process) -> dict[str, Formula]:
     """Return the parameters that are functions of time, by name."""
     kind: type = type(process)
     return {
@@ -61,12 +62,12 @@ def depends_on_time(process: Process) -> bool:
     return takes_time(process.diffusion, f"{name}.diffusion") or drift
 
 
-def within_limits(process: Process, values: dict[str, Floats]) -> Any:
+def within_limits(process: Process, values: dict[str, Floats]) -> Mask:
     """Whether each of some sets of parameters is finite, and within the declared limits."""
     kind: type = type(process)
     tests = [np.isfinite(column) for column in values.values()]
     tests += [is_within(values[name], limits) for name, limits in limits_of(kind).items()]
-    return np.all(tests, axis=0)
+    return np.asarray(np.all(tests, axis=0))
 
 
 def require_numbers(process: Process, lack: str, fix: str) -> None:
@@ -76,7 +77,7 @@ def require_numbers(process: Process, lack: str, fix: str) -> None:
         raise ValueError(f"{owner}.{name} depends on time, so {owner} {lack}; {fix}.")
 
 
-def values_at(process: Process, t: Any, *names: str) -> list[Any]:
+def values_at(process: Process, t: ArrayLike | None, *names: str) -> list[Any]:
     """Return some parameters at the time `t`, which may be None if they are all numbers."""
     values = [getattr(process, name) for name in names]
     for i, value in enumerate(values):

@@ -28,7 +28,7 @@ _COMPARISONS = {
     "below": np.less,
     "at_most": np.less_equal,
 }
-_FOR_TIME = "For values that change in time, pass Piecewise(breaks, values)."
+FOR_TIME = "For values that change in time, pass Piecewise(breaks, values)."
 
 
 @final
@@ -131,7 +131,7 @@ def warn_if_dated(name: str, value: object) -> None:
     if index in ("DatetimeIndex", "TimedeltaIndex", "PeriodIndex"):
         warnings.warn(
             f"{name} is a Series indexed by time, but is read as one value for each path. If that "
-            f"is meant, pass its .to_numpy(). {_FOR_TIME}",
+            f"is meant, pass its .to_numpy(). {FOR_TIME}",
             stacklevel=4,
         )
 
@@ -196,7 +196,7 @@ def common_length(columns: Mapping[str, Floats]) -> int | None:
         if len(column) != len(columns[first]):
             raise ValueError(
                 f"{first} has {len(columns[first])} entries and {name} has {len(column)}; pass one "
-                f"for each path in both, or a single number. {_FOR_TIME}"
+                f"for each path in both, or a single number. {FOR_TIME}"
             )
     return len(columns[first])
 

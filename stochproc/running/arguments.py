@@ -16,6 +16,7 @@ from stochproc.functionals.run import check_times
 from stochproc.processes.base import Process
 from stochproc.processes.parameters import limits_of
 from stochproc.processes.per_path import (
+    FOR_TIME,
     PerPath,
     at_row,
     columns,
@@ -101,7 +102,7 @@ def checked_inputs(given: Given, *, goes_round: bool = False, **members: Any) ->
         fix = ", or a multiple of that as n_paths" if goes_round else ""
         raise ValueError(
             f"{next(iter(named))} has {n_rows} entries, but n_paths is {n_paths}; pass one number, "
-            f"or one for each path{fix}."
+            f"or one for each path{fix}. {FOR_TIME}"
         )
     first = whole("first_path", given["first_path"], at_least=0)
     if first + n_paths > MOST_PATHS:

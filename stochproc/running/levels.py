@@ -88,7 +88,8 @@ def check_resolution(course: Course, x0: Floats) -> None:
     (bottom, top), (lower, upper) = (course.period.lower, course.period.upper), course.unit_levels
     if math.isinf(lower) and math.isinf(upper):
         return
-    x0, share = x0[(x0 > bottom) & (x0 < top)], (top - bottom) / max(abs(bottom), abs(top))
+    x0 = x0[(x0 > bottom) & (x0 < top)]
+    share = (top - bottom) / (max(abs(bottom), abs(top)) or 1.0)  # A level that moves is NaN.
     is_blurred = upper - lower < min(1 / _COARSE_COORDINATE, share / 1000) * abs(upper)
     for z in course.unit_levels:
         if _COARSE_COORDINATE < abs(z) < math.inf:

@@ -12,7 +12,7 @@ from stochproc.passage.table import TabulatedLaw
 from stochproc.processes.base import Process
 from stochproc.steppers.end_zone import Band, BandSampler, HittingLaws
 from stochproc.support.arrays import Floats, Mask, Rows
-from stochproc.timing.period import FIRST_WEIGHT, Period
+from stochproc.timing.period import Period
 from stochproc.transforms.base import Transform
 from stochproc.transforms.chart import Chart
 
@@ -153,17 +153,11 @@ class Course:
 
     def drift(self, z: ArrayLike, time: ArrayLike) -> Floats:
         """Return the drift in unit coordinates, at points and times that broadcast together."""
-        (z, time), period = np.broadcast_arrays(z, time), self.period
-        if period.curves is None or not period.has_weights:
-            return np.asarray(self.chart.drift(z))
-        terms = enumerate(self.drift_terms(z), FIRST_WEIGHT)
-        return np.asarray(sum(period.curves.at(time, column) * term for column, term in terms))
+        return self.period.drift(z, time)
 
     def drift_terms(self, z: Floats) -> list[Floats]:
         """Return the functions of z of which a drift that varies, by time or by path, is a sum."""
-        if self.period.slices:
-            return [np.asarray(table.drift(z)) for table in self.period.slices]
-        return [np.divide(1, z, out=np.zeros(z.shape), where=z != 0), -z, np.ones(z.shape)]
+        return self.period.drift_terms(z)
 
     def levels(self, time: ArrayLike) -> tuple[Floats, Floats]:
         """Return the lower and the upper level at some times, whether they move or not."""

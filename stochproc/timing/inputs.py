@@ -98,11 +98,12 @@ class Inputs:
 
     def parameters(self, times: Floats) -> dict[str, Floats]:
         """Return every parameter of a built-in process."""
+        kind: type = type(self.process)
         return {
             name: self._parameters[name].along(times)
             if name in self._parameters
             else np.full(len(times), getattr(self.process, name))
-            for name in limits_of(type(self.process))  # type: ignore[arg-type]
+            for name in limits_of(kind)
         }
 
     def built_in_at(self, time: float) -> Process:

@@ -127,20 +127,19 @@ class Period:
         """Return the lower and the upper level, as states, at some times since `start`."""
         return self._level(self.lower, LOWER, elapsed), self._level(self.upper, UPPER, elapsed)
 
-    def drift(self, u: ArrayLike, z: ArrayLike) -> Floats:
-        """Return the drift in unit coordinates at some unit times. The two are broadcast."""
+    def drift(self, z: ArrayLike, u: ArrayLike) -> Floats:
+        """Return the drift in unit coordinates, at points and unit times that broadcast."""
+        z, u = np.broadcast_arrays(z, u)
         if self.curves is None or not self.has_weights:
-            return self.chart.drift(z) + np.zeros(np.shape(u))
-        z = np.asarray(z, dtype=np.float64)
-        weights = [
-            self.curves.at(u, k) for k in range(FIRST_WEIGHT, self.curves.coefficients.shape[1])
-        ]
+            return np.asarray(self.chart.drift(z))
+        terms = enumerate(self.drift_terms(z), FIRST_WEIGHT)
+        return np.asarray(sum(self.curves.at(u, column) * term for column, term in terms))
+
+    def drift_terms(self, z: Floats) -> list[Floats]:
+        """Return the functions of z of which a drift that varies is a weighted sum."""
         if self.slices:
-            return np.asarray(
-                sum(w * c.drift(z) for w, c in zip(weights, self.slices, strict=True))
-            )
-        pole, rate, constant = weights
-        return constant - rate * z + (pole / z if pole.any() else 0.0)
+            return [np.asarray(table.drift(z)) for table in self.slices]
+        return [np.divide(1, z, out=np.zeros(z.shape), where=z != 0), -z, np.ones(z.shape)]
 
     def verify(self, x_lo: float, x_hi: float) -> None:
         """Raise unless the period has the process's own coefficients between two states."""

@@ -159,9 +159,9 @@ def _flow(period: Period, z: float, length: float) -> float:
     lowest, highest = (end.z for end in period.ends)
     shift, step = 0.0, math.sqrt(length) / 8
     try:
-        way = float(np.sign(period.drift(times, z).mean()))
+        way = float(np.sign(period.drift(z, times).mean()))
         while lowest < z + way * (shift + step) < highest and shift < 1e100:
-            speed = way * float(period.drift(times, z + way * (shift + step / 2)).mean())
+            speed = way * float(period.drift(z + way * (shift + step / 2), times).mean())
             if not speed * length > step:
                 return way * (shift + max(speed, 0.0) * length)
             shift, length, step = shift + step, length - step / speed, 1.25 * step
