@@ -71,6 +71,10 @@ class Steps:
     kind: NDArray[np.int8] | int = StepKind.BOX.value
     """The `StepKind` of each step: ``(n, K)``, or one number. One with a `band` is at an end."""
 
+    running_extremes: Floats | None = None
+    """`minimum` and `maximum` as they are after each step, ``(n, K, 2)``. They are optional: with
+    Poisson times, they give `expect` a better control."""
+
 
 def in_full(steps: Steps, name: str) -> NDArray[Any]:
     """Return a field that may be one number as an array of its full shape."""

@@ -4,9 +4,11 @@ import functools
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import stochproc as sp
 from tests import models
+from tests.checks import assert_law
 from tests.runs import CIR, LOW_CIR, assert_same
 
 EXACT, DOSS = sp.ExactStepper(0.04), sp.DossSussmann(0.05)
@@ -230,3 +232,28 @@ def test_the_shorthand_is_a_scheme_with_an_exact_stepper():
 def test_a_bad_argument_of_a_functional_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+class MaximumAtHalf(sp.Functional):
+    """The running maximum that the stepper gives at the stop 0.5."""
+
+    def exact_needs(self, t0, t_end):
+        return sp.Needs(stops=[0.5], maximum=True, poisson_rate=3.0)
+
+    def start(self, run):
+        return np.zeros(run.n_paths)
+
+    def update(self, state, block):
+        rows, j = np.nonzero((block.times[:, 1:] == 0.5) & (block.durations > 0))
+        state[rows] = block.steps.running_extremes[rows, j, 1]
+        return state
+
+    def finish(self, state, run):
+        return sp.Enclosure(value=state, lower=state, upper=state)
+
+
+def test_the_running_maximum_after_a_step_has_the_law_of_the_maximum_so_far():
+    run = {"x0": 0.0, "t_end": 1.0, "n_paths": 20_000, "rng": 0}
+    early, whole = sp.measure(sp.BrownianMotion(), [MaximumAtHalf(), sp.Maximum()], **run)
+    assert_law(early.value, stats.halfnorm(scale=0.5**0.5))
+    assert_law(whole.value, stats.halfnorm())

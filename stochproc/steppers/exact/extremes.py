@@ -12,6 +12,7 @@ from stochproc.compiled.jit import Word, inlined, kernel
 from stochproc.compiled.streams import counted_uniform
 from stochproc.passage.box_extremes import GIVEN_MAXIMUM, INSIDE, LEFT_AT_BOTTOM, draw_extreme
 from stochproc.steppers.exact.state import BOX, Rule, StepBuffer
+from stochproc.support.arrays import Floats
 
 # No motion goes x radii within this share of x**2 radii squared. A step that seems to has had its
 # duration lost in the rounding of the time.
@@ -19,11 +20,16 @@ _SOONEST = 0.005
 
 
 @kernel
-def draw_extremes(rules: np.ndarray, paths: np.ndarray, buffer: StepBuffer) -> None:
-    """Bring each path's minimum and maximum, as far as they are needed, up to its last knot."""
+def draw_extremes(rules: np.ndarray, paths: np.ndarray, buffer: StepBuffer, so_far: Floats) -> None:
+    """Bring each path's minimum and maximum, as far as they are needed, up to its last knot.
+
+    Unless `so_far` is empty, it gets both as they are after each step.
+    """
     for i in range(len(paths)):
         rule, known = rules[0], paths[i].extremes
-        least, most = min(known.minimum, known.lowest), max(known.maximum, known.highest)
+        least, most = known.minimum, known.maximum
+        if not len(so_far):  # Later knots then save draws.
+            least, most = min(least, known.lowest), max(most, known.highest)
         for j in range(buffer.n_steps[i]):
             z, radius = buffer.knots[i, j], buffer.radius[i, j]
             may_fall = rule.needs_minimum and z - radius < least
@@ -40,7 +46,10 @@ def draw_extremes(rules: np.ndarray, paths: np.ndarray, buffer: StepBuffer) -> N
                     count = 2 * (known.n_drawn + j)
                     depth, height = _extremes(rule, time, end, records, known.key, count)
                     least, most = min(least, z - radius * depth), max(most, z + radius * height)
-        known.minimum, known.maximum = least, most
+            if len(so_far):
+                least, most = min(least, buffer.knots[i, j + 1]), max(most, buffer.knots[i, j + 1])
+                so_far[i, j, 0], so_far[i, j, 1] = least, most
+        known.minimum, known.maximum = min(least, known.lowest), max(most, known.highest)
         known.n_drawn += buffer.n_steps[i]
 
 

@@ -227,8 +227,12 @@ class ExactStepper(Stepper):
             if not len(rows):
                 break
             serve(course, paths, rows)
+        so_far = np.empty((0, 0, 2))
         if course.needs_minimum or course.needs_maximum:
-            draw_extremes(rules, paths, buffer)
+            if some(batch.mark_rates > 0):
+                shape = batch.n_paths, 2 * batch.n_steps
+                so_far = batch.workspace.array("extremes", shape).reshape(batch.n_paths, -1, 2)
+            draw_extremes(rules, paths, buffer, so_far)
         if own is not None and own.speed is not None:
             to_course_times(rules, plan.stops, batch.time, own.horizon, buffer)
         return Steps(
@@ -242,6 +246,7 @@ class ExactStepper(Stepper):
             stopped=paths["stopped"].astype(np.int8) if any(course.moves) else None,
             minimum=paths["extremes"]["minimum"] if course.needs_minimum else None,
             maximum=paths["extremes"]["maximum"] if course.needs_maximum else None,
+            running_extremes=so_far if len(so_far) else None,
         )
 
 
