@@ -28,7 +28,7 @@ from stochproc.transforms.base import Transform
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import SIDE_NAMES, End
 from stochproc.transforms.lamperti import Lamperti, checked_process
-from stochproc.transforms.tabulation.approach import anchor_of
+from stochproc.transforms.tabulation.approach import centre_of
 from stochproc.transforms.tabulation.chart import TableChart
 
 _NO_DEFECTS = {
@@ -148,7 +148,7 @@ def check_process(
             starts = np.ravel(checked)
             chart.drift(chart.forward(starts))
         checks["start"] = f"paths can start from x0 = {shown(x0)}"
-    x = next((x for x in starts.tolist() if lower.x < x < upper.x), anchor_of((lower.x, upper.x)))
+    x = next((x for x in starts.tolist() if lower.x < x < upper.x), centre_of((lower.x, upper.x)))
     with _named(name, "finite"):
         for period in (period for period in periods if period.check):
             z = period.chart.forward(x) + np.array([-_FAR, _FAR]) * math.sqrt(period.length)
@@ -205,7 +205,7 @@ def _extremes(process: Process, x0: Any) -> tuple[float, ...]:
     with contextlib.suppress(TypeError, ValueError):
         starts = reals("x0", x0)
         return float(starts.min()), float(starts.max())
-    return (anchor_of(process.domain),) if depends_on_time(process) else ()
+    return (centre_of(process.domain),) if depends_on_time(process) else ()
 
 
 def _by_periods(periods: list[Period], findings: list[str]) -> str:
@@ -254,7 +254,7 @@ def _refusal(
     try:
         parts = checked_parts(process, stepper, transform)
         parts.check_process(process)
-        x0 = starts if len(starts) else anchor_of(process.domain)
+        x0 = starts if len(starts) else centre_of(process.domain)
         inputs = PathInputs(paths=range(1), process=process, x0=x0, t0=span[0], t_end=span[1])
         schedule = Schedule(parts, inputs, None)
         if np.isin(starts, process.domain).any():

@@ -109,19 +109,19 @@ def fit(
     costs digits.
     """
     ends, edges = np.union1d(edges[[0, -1]], breaks), np.union1d(edges, breaks)
-    judge = _Judge(signal, ends, witnesses, np.asarray(scales), abs(origin), tolerance)
+    fitter = _PieceFitter(signal, ends, witnesses, np.asarray(scales), abs(origin), tolerance)
     left, right = edges[:-1], edges[1:]
     before = np.full(len(left), np.inf)
-    most_open = min(_MOST_OPEN + 2 * len(left), _MOST_POLYNOMIALS // judge.n_columns)
+    most_open = min(_MOST_OPEN + 2 * len(left), _MOST_POLYNOMIALS // fitter.n_columns)
     done: list[tuple[Floats, Floats, Mask]] = []
     while len(left):
         if len(left) > most_open or sum(len(part[0]) for part in done) > _MOST_PIECES:
             raise Unresolved
-        coefficients, error, swing = judge.errors(left, right)
+        coefficients, error, swing = fitter.errors(left, right)
         width = right - left
-        is_stuck = (error > before / 16) & (error * width <= _SHORT_SHARE * judge.span)
-        is_stuck &= swing * width <= _POLE_SHARE * judge.span
-        is_least = width <= 128 * margin(judge.origin + np.abs(right), judge.span / 8)
+        is_stuck = (error > before / 16) & (error * width <= _SHORT_SHARE * fitter.span)
+        is_stuck &= swing * width <= _POLE_SHARE * fitter.span
+        is_least = width <= 128 * margin(fitter.origin + np.abs(right), fitter.span / 8)
         is_done = (error <= 1) | is_stuck | is_least
         done.append((left[is_done], coefficients[is_done], ~(error <= 1)[is_done]))
         left, right, before = left[~is_done], right[~is_done], np.repeat(error[~is_done], 2)
@@ -132,7 +132,7 @@ def fit(
     return Fit(Curves(np.append(left[order], edges[-1]), coefficients[order]), is_rough[order])
 
 
-class _Judge:
+class _PieceFitter:
     """Fits pieces, and measures each one's error as a multiple of what is allowed."""
 
     def __init__(

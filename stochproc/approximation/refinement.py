@@ -122,7 +122,7 @@ def is_crowded(spans: Spans, limit: int) -> Mask:
     return (np.bincount(spans["root"]) > limit)[spans["root"]]
 
 
-def judge(fitter: Fitter, spans: Spans) -> tuple[Spans, Fits, Cuts]:
+def try_spans(fitter: Fitter, spans: Spans) -> tuple[Spans, Fits, Cuts]:
     """Fit the spans. Return them with their verdicts, the fits, and where to `split` each."""
     fits, spans = fitter.fit(spans), spans.copy()
     low, high, gap, is_narrowest = fits.interior

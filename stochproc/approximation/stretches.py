@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc.approximation.breaks import bisect, jumps, roughest
+from stochproc.approximation.breaks import jumps, roughest
 from stochproc.approximation.curves import TOLERANCE, Fit, Signal, Unresolved, fit, inside, margin
 from stochproc.approximation.functions import UserFunction, single_calls
 from stochproc.approximation.pulses import pulse_times, steps_inside
@@ -196,17 +196,18 @@ class _Window:
             try:
                 return self._of_one_kind()
             except _Change as change:
-                found = bisect(first, np.array(change.args), self._is_other_kind)[1]
-                self._stop = float(_tidy(found, found[0] - self._start)[0])
+                self._stop = self._first_change(float(first[0]), change.args[0])
         return [np.array([self._start, self._stop])]
 
     def is_rounded(self, stretches: list[Floats]) -> bool:
         """Whether the stretches are very many, and differ only in their last digits."""
         if len(stretches) < _MANY_JUMPS:
             return False
-        values = self._reading(np.array([edges[0] / 2 + edges[-1] / 2 for edges in stretches]))[0]
-        steps = np.abs(np.diff(values, axis=0)) / (np.abs(values[1:]) + np.finfo(float).tiny)
-        return bool(np.median(steps.max(axis=1)) < _TINY_JUMP)
+        start, stop = np.array([edges[[0, -1]] for edges in stretches]).T
+        early, late = (self._reading(start + (stop - start) * k)[0] for k in (0.1, 0.5))
+        steps = np.abs(late - early)[1:] + np.abs(np.diff(late, axis=0))
+        shares = steps / (np.abs(late[1:]) + np.finfo(float).tiny)
+        return bool(np.median(shares.max(axis=1)) < _TINY_JUMP)
 
     def _of_one_kind(self) -> list[Floats]:
         window, span = np.array([self._start, self._stop]), self._stop - self._start
@@ -237,8 +238,13 @@ class _Window:
         self.budget -= _SINGLE_CALL * (single_calls.n_calls - before)
         return reading
 
-    def _is_other_kind(self, times: Floats) -> Mask:
-        return np.asarray((self._read(times)[1] != self._kind).any(axis=1))
+    def _first_change(self, before: float, after: float) -> float:
+        """Close in on a change of the flags, by five bits at each reading."""
+        for _ in range(13):
+            times = np.linspace(before, after, 33)
+            k = np.append((self._read(times[1:-1])[1] != self._kind).any(axis=1), True).argmax()
+            before, after = times[k : k + 2]
+        return float(_tidy(np.array([after]), after - self._start)[0])
 
     def _signal(self, times: Floats) -> Floats:
         values, flags = self._read(times)

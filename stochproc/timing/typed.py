@@ -118,9 +118,9 @@ class _Samples:
             )
         central = np.flatnonzero(is_used & is_likely if np.any(is_used & is_likely) else is_used)
         self._usual = float(x[central[0]]), float(x[central[-1]])
-        anchor = central[len(central) // 2]
-        self._anchor = x[anchor : anchor + 1]
-        shape = noise / noise[:, anchor, None]
+        centre = central[len(central) // 2]
+        self._centre = x[centre : centre + 1]
+        shape = noise / noise[:, centre, None]
         warp = np.abs(shape / shape[0] - 1).max(axis=0)
         # Elsewhere a change of shape is refused only if a path gets there.
         if np.any((warp > PRODUCT_TOLERANCE) & is_used & is_likely):
@@ -128,7 +128,7 @@ class _Samples:
             raise no_product(inputs, worst, draft.start, draft.stop)
         is_used &= warp <= PRODUCT_TOLERANCE
         self._x, self._noise, self._drift = x[is_used], noise[:, is_used], drift[:, is_used]
-        self._sigma = noise[:, anchor]
+        self._sigma = noise[:, centre]
         if not is_constant(self._sigma):
             limit_noise(inputs.diffusion.name, self._sigma_at, draft)
 
@@ -274,10 +274,10 @@ class _Samples:
         return np.asarray(size + 1e-3 * np.abs(self._x) * gentler)
 
     def _sigma_at(self, times: Floats) -> Floats:
-        return self._inputs.diffusion.grid(self._anchor, times)[:, 0]
+        return self._inputs.diffusion.grid(self._centre, times)[:, 0]
 
     def _speed(self, basis: Basis, times: Floats) -> Floats:
-        return (self._sigma_at(times) / basis.noise(self._inputs, self._anchor)) ** 2
+        return (self._sigma_at(times) / basis.noise(self._inputs, self._centre)) ** 2
 
     def _check(self, basis: Basis, speeds: Floats, weights: Floats) -> SliceCheck:
         (low, high), scope = self._inputs.domain, self._draft.scope

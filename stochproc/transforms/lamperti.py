@@ -19,7 +19,7 @@ from stochproc.transforms.tabulation.chart import TableChart
 from stochproc.transforms.tabulation.sampling import sampling_for
 
 # So many charts are kept for later calls. A process with time needs some for each period.
-_N_REMEMBERED, _N_SNAPSHOTS = 16, 128
+_N_REMEMBERED, _N_SNAPSHOTS = 16, 64
 # An entry holds its process and transform, so that their ids cannot be reused while it lives.
 _remembered: collections.OrderedDict[object, tuple[TableChart, object]] = collections.OrderedDict()
 _lock = threading.Lock()

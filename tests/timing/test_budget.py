@@ -70,6 +70,13 @@ def test_a_rounded_level_is_refused_before_the_first_step(spoil):
         timeline(sp.BrownianMotion(), 5.0, upper=lambda t: spoil(1 + np.exp(-t)))
 
 
+def test_many_equal_waves_or_windows_are_not_taken_for_rounding():
+    waves = timeline(sp.BrownianMotion(mu=lambda t: np.abs(np.sin(np.pi * t))), 400.0)
+    assert len(periods(waves)) == 400
+    weekdays = timeline(sp.BrownianMotion(), 70.0, upper=lambda t: np.where(t % 7 < 5, 2, np.inf))
+    assert len(periods(weekdays)) == 20
+
+
 def test_many_steps_in_a_drift_share_a_few_tables():
     rain = np.random.default_rng(0).uniform(0, 4, 60)
     process = sp.Diffusion(lambda x, t: rain[np.minimum(60 * t, 59).astype(int)] - x, 1.0)

@@ -1,5 +1,6 @@
-"""The way to one end, octave by octave, and the unit distance over the last of it."""
+"""The way to one end, octave by octave: limits along it, and the length of its last part."""
 
+import fractions
 import math
 from collections.abc import Sequence
 
@@ -7,7 +8,6 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochproc.approximation.limits import is_summable, leading, limit_of, snapped
 from stochproc.approximation.polynomials import EPSILON, evaluate, interpolate, nodes
 from stochproc.approximation.refinement import WITNESS_SLACK
 from stochproc.support.arrays import Floats, Mask
@@ -97,7 +97,7 @@ class Approach:
         return 4 * EPSILON * size / self.reach(x)
 
 
-def anchor_of(domain: tuple[float, float]) -> float:
+def centre_of(domain: tuple[float, float]) -> float:
     """Return the fixed state from which the ways to both ends set out."""
     lower, upper = domain
     if math.isinf(lower):
@@ -107,19 +107,19 @@ def anchor_of(domain: tuple[float, float]) -> float:
 
 def approaches_to(
     domain: tuple[float, float],
-    anchor: float,
+    centre: float,
     first_step: float,
     ranges: Sequence[tuple[float, float]],
 ) -> Sequence[Approach]:
-    """Return the ways from `anchor` to the lower and upper end.
+    """Return the ways from `centre` to the lower and upper end.
 
     The real line has no length of its own, so there the first octave is about `first_step` wide.
     `ranges` are pairs of a start and the range of its paths.
     """
     approaches = []
     for side, end in enumerate(domain):
-        origin = next((x for x in (end, domain[1 - side]) if math.isfinite(x)), anchor)
-        unit = abs(anchor - origin) or 2.0 ** math.floor(math.log2(first_step))
+        origin = next((x for x in (end, domain[1 - side]) if math.isfinite(x)), centre)
+        unit = abs(centre - origin) or 2.0 ** math.floor(math.log2(first_step))
         used = [max(abs(x - origin), length) for x, length in ranges]
         sizes, spare = [1.0, unit, *used], 2.0**ORDINARY_OCTAVES
         approaches.append(
@@ -246,3 +246,41 @@ def _octave_lengths(approach: Approach, diffusion: Coefficient) -> tuple[Floats,
 def _nearness(approach: Approach, edge: float, x: Floats) -> Floats:
     reach, full = approach.reach(x), approach.reach(edge)
     return reach / full if approach.sense > 0 else full / reach
+
+
+def limit_of(sequence: Floats) -> tuple[float, float]:
+    """Estimate the limit of values taken an octave apart, and the error of that estimate."""
+    if len(sequence) >= 8:
+        # Aitken's extrapolation removes one geometric term, where the steps shrink like one.
+        steps = np.diff(sequence)
+        ratio = steps[1:] / steps[:-1]
+        ahead = np.where((ratio > 0) & (ratio < 0.99), steps[1:] * ratio / (1 - ratio), 0)
+        estimates = sequence[2:] + ahead
+        windows = np.lib.stride_tricks.sliding_window_view(estimates, 4)
+        errors = np.maximum(np.ptp(windows, axis=1) / (1 + np.abs(windows[:, -1])), 1e-14)
+        # The deepest of the steadiest stretches: rounding may spoil what lies beyond it.
+        best = np.flatnonzero(errors <= 2 * errors.min())[-1]
+        if errors[best] < 1e-8:
+            value = float(windows[best, -1])
+            return value, 8 * float(errors[best]) * (1 + abs(value))
+    return float(sequence[-1]), 2 * abs(float(sequence[-1] - sequence[(len(sequence) - 1) // 2]))
+
+
+def snapped(value: float, error: float) -> float:
+    """Return the simple fraction within `error` of `value`, unless chance could put one there."""
+    simple = float(fractions.Fraction(value).limit_denominator(1000))
+    return simple if abs(simple - value) <= min(error, 1e-8) else value
+
+
+def is_summable(terms: Floats) -> bool:
+    """Whether positive terms, an octave apart, fall off clearly faster than ``1 / k``."""
+    n = len(terms)
+    if n < 4:
+        return False
+    width = 1 + n // 16  # several terms at each place, in case they oscillate
+    return bool(2.3 * terms[-width:].max() < terms[n // 2 - width : n // 2].min())
+
+
+def leading(is_good: ArrayLike) -> int:
+    """Count the entries before the first that is not good."""
+    return int(np.logical_and.accumulate(np.asarray(is_good)).sum())

@@ -26,7 +26,7 @@ from stochproc.transforms.tabulation.table import (
     place_beyond_doubles,
     root_edges,
 )
-from stochproc.transforms.tabulation.unit_map import map_for, serves, usual_anchor
+from stochproc.transforms.tabulation.unit_map import map_for, serves, usual_centre
 from stochproc.transforms.tabulation.zones import STATE_TOLERANCE
 
 # The search for defects gives up on an octave once it has this many open spans.
@@ -53,7 +53,7 @@ class TableChart(Chart):
     share a chart.
 
     z is 0 at the lower end if that is finite in z, else at the upper end if that is, else at a
-    level or at the anchor. A supplied `transform` is checked against the process and then gives the
+    level or at the centre. A supplied `transform` is checked against the process and then gives the
     drift in the plain cells; its z differs from this one by a shift. Beyond a level of the scope,
     both coefficients keep the values that they have at the level.
 
@@ -63,7 +63,7 @@ class TableChart(Chart):
         The lower and the upper end. One that lies beyond a level counts as never reached.
     accuracy
         The error of the map, as checked at ordinary states: relative to the distance from the
-        nearer end (on the real line, from the anchor), and beyond what rounding x and z must cost.
+        nearer end (on the real line, from the centre), and beyond what rounding x and z must cost.
         A state within 1e-12 of an end, relative to the end's size, may be given as the end.
     """
 
@@ -119,7 +119,7 @@ class TableChart(Chart):
         for end in self.ends:
             z[states == end.x] = end.z
         if (is_unmapped := np.isnan(z)).any():
-            raise self._obstacle(int(states[is_unmapped][0] > self._map.anchor))
+            raise self._obstacle(int(states[is_unmapped][0] > self._map.centre))
         return z.reshape(x.shape)
 
     def mark(self, x: float) -> float:
@@ -127,7 +127,7 @@ class TableChart(Chart):
         try:
             return float(self.forward(x))
         except Defect:
-            side = int(x > self._map.anchor)
+            side = int(x > self._map.centre)
             if self._table.spans["verdict"][-side] >= Verdict.FAULTY:
                 return (2 * side - 1) * math.inf
             with np.errstate(all="ignore"):
@@ -201,7 +201,7 @@ class TableChart(Chart):
     def is_shared_by(self, starts: Floats) -> bool:
         """Whether a new chart, for these starts and the same sampling, would equal this."""
         with np.errstate(all="ignore"):
-            is_usual = not self._map.is_local and self._map.anchor == usual_anchor(
+            is_usual = not self._map.is_local and self._map.centre == usual_centre(
                 self._map.sampling
             )
             return is_usual and serves(self._map, starts)
@@ -213,7 +213,7 @@ class TableChart(Chart):
     @property
     def _start(self) -> float:
         ranges = self._map.sampling.ranges
-        return ranges[len(ranges) // 2][0] if ranges else self._map.anchor
+        return ranges[len(ranges) // 2][0] if ranges else self._map.centre
 
     def _unit_drift(
         self, transform: Transform | None, points: Floats

@@ -26,8 +26,8 @@ class SuppliedTransform:
     ) -> None:
         x = witnesses[unit_map.is_ordinary(witnesses)][::16]
         x = x[np.isfinite(unit_map.unit_drift(drift, x))]
-        # Nearest the anchor first, so that a fault is reported at an everyday state.
-        x = x[np.argsort(np.abs(x - unit_map.anchor), kind="stable")]
+        # Nearest the centre first, so that a fault is reported at an everyday state.
+        x = x[np.argsort(np.abs(x - unit_map.centre), kind="stable")]
         few = slice(None, None, 1 + len(x) // 16)
         self._forward = Coefficient(transform, "forward", x[few])
         z = self._forward(x)

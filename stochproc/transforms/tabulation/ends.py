@@ -6,11 +6,10 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from stochproc.approximation.limits import is_summable, leading
 from stochproc.processes.base import Defect, Process, name_of
 from stochproc.support.arrays import Floats
 from stochproc.transforms.ends import SIDE_NAMES, Behaviour, End, choose_behaviour, declaration
-from stochproc.transforms.tabulation.approach import NEAR_OCTAVES
+from stochproc.transforms.tabulation.approach import NEAR_OCTAVES, is_summable, leading
 from stochproc.transforms.tabulation.coefficients import Coefficient, undeclared_end
 from stochproc.transforms.tabulation.table import CellFitter, drift_beyond_doubles
 from stochproc.transforms.tabulation.unit_map import UnitMap

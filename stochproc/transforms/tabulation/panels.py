@@ -25,9 +25,9 @@ from stochproc.approximation.refinement import (
     Verdict,
     interior,
     is_crowded,
-    judge,
     spans_between,
     split,
+    try_spans,
 )
 from stochproc.support.arrays import Floats, Mask
 from stochproc.transforms.tabulation.approach import Approach
@@ -151,7 +151,7 @@ def fit_panels(
     for spans, crowd in ((roots[is_ordinary], MOST_FEATURES), (roots[~is_ordinary], _FAR_CROWD)):
         while len(spans := spans[progress(spans) < frontier]):
             is_due = _in_nearest_roots(spans, outward)
-            waiting, (spans, fits, cuts) = spans[~is_due], judge(fitter, spans[is_due])
+            waiting, (spans, fits, cuts) = spans[~is_due], try_spans(fitter, spans[is_due])
             verdict = spans["verdict"]
             kept.append(Panels(spans, *fits[:3]).take(verdict == Verdict.GOOD))
             is_open = verdict == Verdict.OPEN
@@ -188,7 +188,7 @@ def without_slivers(fitter: PanelFitter, panels: Panels) -> Panels:
 
 
 def _in_nearest_roots(spans: Spans, outward: int) -> Mask:
-    """Whether each span is a root, or shares one with one of the `_BUSIEST` nearest the anchor."""
+    """Whether each span is a root, or shares one with one of the `_BUSIEST` nearest the centre."""
     rank = outward * spans["root"]
     return (rank <= np.sort(rank)[:_BUSIEST][-1]) | (spans["depth"] == 0)
 

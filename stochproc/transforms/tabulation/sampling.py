@@ -9,7 +9,7 @@ import numpy as np
 from stochproc.processes.base import Process, checked_domain
 from stochproc.support.arrays import Floats, Mask, frozen
 from stochproc.transforms.base import Scope
-from stochproc.transforms.tabulation.approach import anchor_of
+from stochproc.transforms.tabulation.approach import centre_of
 from stochproc.transforms.tabulation.coefficients import Coefficient, is_usable
 
 # The witnesses at distances from 0 and from each finite end: (first octave, last + 1, points in
@@ -98,7 +98,7 @@ def sampling_for(process: Process, scope: Scope | None) -> tuple[Sampling, Float
 def probes(sampling: Sampling, starts: Floats) -> Floats:
     """Return a few states of all sizes, near the starts and near the middle of the domain."""
     shares = np.array([1.7, 0.6, 0.09, 1.3e-3, 1.1e-6, 1.2e-12])
-    centres = np.append(starts[:: max(len(starts) - 1, 1)], anchor_of(sampling.domain))
+    centres = np.append(starts[:: max(len(starts) - 1, 1)], centre_of(sampling.domain))
     with np.errstate(all="ignore"):
         x = centres + np.outer(np.append(shares, -shares), np.where(centres, centres, 1))
     x = np.append(centres, x)

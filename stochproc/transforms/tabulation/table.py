@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 
 from stochproc.approximation.breaks import NOISIEST
-from stochproc.approximation.limits import limit_of
 from stochproc.approximation.polynomials import (
     EPSILON,
     evaluate,
@@ -27,9 +26,9 @@ from stochproc.approximation.refinement import (
     Spans,
     Verdict,
     interior,
-    judge,
     spans_between,
     split,
+    try_spans,
 )
 from stochproc.support.arrays import Floats, Mask
 from stochproc.transforms.cells import (
@@ -43,6 +42,7 @@ from stochproc.transforms.cells import (
     missing_row,
     plain_rows,
 )
+from stochproc.transforms.tabulation.approach import limit_of
 from stochproc.transforms.tabulation.interfaces import Interfaces
 from stochproc.transforms.tabulation.unit_map import UnitMap
 from stochproc.transforms.tabulation.zones import (
@@ -255,7 +255,7 @@ class Table:
     def _try(self, spans: Spans) -> tuple[Spans, Floats, Floats, Spans]:
         """Return the spans that settle, their rows and errors, and the parts of the others."""
         interfaces = self.fitter.interfaces
-        spans, fits, cuts = judge(self.fitter, spans)
+        spans, fits, cuts = try_spans(self.fitter, spans)
         verdict = spans["verdict"]
         verdict[
             (spans["right"] <= self.escape_points[0]) | (spans["left"] >= self.escape_points[1])

@@ -1,4 +1,4 @@
-"""The map ``z = integral of dx / diffusion``, from an anchor to the first obstacle on each side."""
+"""The map ``z = integral of dx / diffusion``, from a centre to the first obstacle on each side."""
 
 import contextlib
 import math
@@ -7,7 +7,6 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
-from stochproc.approximation.limits import leading
 from stochproc.approximation.polynomials import evaluate, trimmed
 from stochproc.approximation.refinement import Spans
 from stochproc.processes.base import Defect
@@ -15,10 +14,11 @@ from stochproc.support.arrays import Floats, Mask
 from stochproc.transforms.tabulation.approach import (
     Approach,
     Tail,
-    anchor_of,
     approaches_to,
+    centre_of,
     fit_tail,
     last_tail,
+    leading,
 )
 from stochproc.transforms.tabulation.coefficients import (
     Coefficient,
@@ -41,7 +41,7 @@ from stochproc.transforms.tabulation.sampling import Sampling
 FARTHEST_ORIGIN = 2.0**12
 """z = 0 may be this many of a state's own lengths away from it. Further off, z loses digits."""
 
-# An anchor that is chosen for some starts is within this many ranges of their paths, in z.
+# A centre that is chosen for some starts is within this many ranges of their paths, in z.
 _NEAR = 64
 # A start on an end stands in for a state at least this far inside, relative to its size.
 _CLEARANCE = 2.0**-24
@@ -54,7 +54,7 @@ class UnitMap:
     It is built once, from the diffusion alone. On a side without a tail it stops at the last edge.
     That is a level, or else that side's entry in `obstacles` says why.
 
-    `length` is given for an anchor that was chosen for its starts, and is the range of their paths.
+    `length` is given for a centre that was chosen for its starts, and is the range of their paths.
     """
 
     def __init__(
@@ -62,24 +62,24 @@ class UnitMap:
         diffusion: Coefficient,
         sampling: Sampling,
         witnesses: Floats,
-        anchor: float,
+        centre: float,
         length: float = 0.0,
     ) -> None:
-        self._diffusion, self.sampling, self.domain, self.anchor = (
+        self._diffusion, self.sampling, self.domain, self.centre = (
             diffusion,
             sampling,
             sampling.domain,
-            anchor,
+            centre,
         )
         self.is_local = length > 0
-        at_anchor = float(diffusion(anchor))
-        if not is_usable(np.array(at_anchor)):
-            defect = bad_value(diffusion, np.array([anchor]))
+        at_centre = float(diffusion(centre))
+        if not is_usable(np.array(at_centre)):
+            defect = bad_value(diffusion, np.array([centre]))
             raise defect or out_of_range(
-                diffusion, anchor, "the diffusion is too near the limits of doubles"
+                diffusion, centre, "the diffusion is too near the limits of doubles"
             )
-        first_step = length or min(at_anchor * min(math.sqrt(sampling.horizon), 1), 1)
-        self.approaches = approaches_to(self.domain, anchor, first_step, sampling.ranges)
+        first_step = length or min(at_centre * min(math.sqrt(sampling.horizon), 1), 1)
+        self.approaches = approaches_to(self.domain, centre, first_step, sampling.ranges)
         self.tails = [
             None if math.isfinite(level) else fit_tail(approach, diffusion, witnesses)
             for approach, level in zip(self.approaches, sampling.window, strict=True)
@@ -102,7 +102,7 @@ class UnitMap:
         self.breakpoints, self._slope = find_breakpoints(panels)
         for side, (_, span) in enumerate(fitted):
             self._close(side, is_blocked=span is not None)
-        own_length = max(abs(anchor), float(self.octave_width(np.array(anchor)))) / at_anchor
+        own_length = max(abs(centre), float(self.octave_width(np.array(centre)))) / at_centre
         self._measure(FARTHEST_ORIGIN * max(own_length, sampling.spread))
 
     def forward(self, x: Floats) -> Floats:
@@ -145,8 +145,8 @@ class UnitMap:
     def octave_width(self, x: Floats) -> Floats:
         """Return about how wide the octave around each state is: the local unit of length."""
         lower, upper = self.approaches
-        if lower.origin == self.anchor:
-            width = np.maximum(np.abs(x - self.anchor), lower.unit)
+        if lower.origin == self.centre:
+            width = np.maximum(np.abs(x - self.centre), lower.unit)
         else:
             width = np.minimum(lower.reach(x), upper.reach(x))
         return np.minimum(width, self.sampling.window[1] - self.sampling.window[0])
@@ -157,17 +157,17 @@ class UnitMap:
         return diagnose(coefficient, self.domain, span, heading, is_ordinary=bool(is_ordinary))
 
     def _octave_edges(self, approach: Approach, length: float) -> Floats:
-        """Return the edges of the octaves from the anchor to a level or a tail, or all of them."""
+        """Return the edges of the octaves from the centre to a level or a tail, or all of them."""
         octaves, tail, outward = approach.octaves(), self.tails[approach.side], approach.outward
-        if approach.origin != self.anchor:
+        if approach.origin != self.centre:
             steps = length * 2.0 ** np.arange(64 if length else 0)
-            steps = steps[(steps < approach.unit / 3) & (steps > 1e-9 * abs(self.anchor))]
-            octaves = np.append(self.anchor + outward * steps, octaves[1:])
+            steps = steps[(steps < approach.unit / 3) & (steps > 1e-9 * abs(self.centre))]
+            octaves = np.append(self.centre + outward * steps, octaves[1:])
         if tail is not None:
             octaves = octaves[~tail.holds(octaves)]
         if math.isfinite(level := self.sampling.window[approach.side]):
             octaves = np.append(octaves[outward * octaves < outward * level], level)
-        return np.append(self.anchor, octaves[octaves != self.anchor])
+        return np.append(self.centre, octaves[octaves != self.centre])
 
     def _obstacle(self, side: int, span: Spans | None) -> Defect:
         approach = self.approaches[side]
@@ -180,7 +180,7 @@ class UnitMap:
         """Drop a tail that the panels did not reach, or add one where they ran out of doubles."""
         approach, edge = self.approaches[side], self.edges[-side]
         tail: Tail | None = None if is_blocked else self.tails[side]
-        is_open = math.isinf(self.sampling.window[side]) and edge != self.anchor
+        is_open = math.isinf(self.sampling.window[side]) and edge != self.centre
         if tail is None and is_open and self.obstacles[side].check == "resolution":
             slope = evaluate(self._slope[:, -side], approach.outward)
             tail = last_tail(approach, self._diffusion, edge, float(slope))
@@ -189,10 +189,10 @@ class UnitMap:
     def _measure(self, farthest: float) -> None:
         """Sum the panels' lengths from z = 0, which is where digits are needed most.
 
-        That is at an end, or else at a level on the way to a finite end, or else at the anchor.
+        That is at an end, or else at a level on the way to a finite end, or else at the centre.
         """
         lengths = evaluate(self._integral, 1.0)
-        middle = int(np.abs(self.edges - self.anchor).argmin())
+        middle = int(np.abs(self.edges - self.centre).argmin())
         is_near = lengths[:middle].sum() <= farthest, lengths[middle:].sum() <= farthest
         if self.is_local:
             self.tails = [
@@ -241,16 +241,16 @@ def _sums(start: float, terms: Floats) -> Floats:
     return sums + np.append(0, np.cumsum(lost))
 
 
-def usual_anchor(sampling: Sampling) -> float:
-    """Return the anchor that depends on no start."""
-    return min(max(anchor_of(sampling.domain), sampling.window[0]), sampling.window[1])
+def usual_centre(sampling: Sampling) -> float:
+    """Return the centre that depends on no start."""
+    return min(max(centre_of(sampling.domain), sampling.window[0]), sampling.window[1])
 
 
 def map_for(
     diffusion: Coefficient, sampling: Sampling, witnesses: Floats, starts: Floats
 ) -> UnitMap:
     """Return a map that holds the starts if any does, or raise the defect at the first start."""
-    usual = usual_anchor(sampling)
+    usual = usual_centre(sampling)
     if not len(starts):
         if is_usable(diffusion(usual)) or not len(sound := _sound_stretch(diffusion, witnesses)):
             return UnitMap(diffusion, sampling, witnesses, usual)
@@ -264,8 +264,8 @@ def map_for(
             if serves(unit_map := UnitMap(diffusion, sampling, witnesses, usual), starts):
                 return unit_map
     with contextlib.suppress(Defect):
-        anchor = _round_anchor(diffusion, sampling, start, length)
-        if serves(unit_map := UnitMap(diffusion, sampling, witnesses, anchor, length), starts):
+        centre = _round_centre(diffusion, sampling, start, length)
+        if serves(unit_map := UnitMap(diffusion, sampling, witnesses, centre, length), starts):
             return unit_map
     return UnitMap(diffusion, sampling, witnesses, start, length)
 
@@ -278,19 +278,19 @@ def serves(unit_map: UnitMap, starts: Floats) -> bool:
         if is_end[:, side].any() and not is_reached:
             return False
     x = starts[~is_end.any(axis=1)]
-    z, z_anchor = unit_map.forward(x), unit_map.forward(np.array([unit_map.anchor]))
+    z, z_centre = unit_map.forward(x), unit_map.forward(np.array([unit_map.centre]))
     own_length = np.maximum(np.abs(x) / unit_map.diffusion(x), unit_map.sampling.spread)
     is_served = np.abs(z) <= 2 * FARTHEST_ORIGIN * own_length
     for side, edge in enumerate(unit_map.forward(unit_map.edges[[0, -1]])):
-        # Octaves widen away from the anchor, until one holds too much. A new anchor gets further.
+        # Octaves widen away from the centre, until one holds too much. A new centre gets further.
         if unit_map.obstacles[side].check in ("resolution", "interfaces") and not (
             unit_map.tails[side] or unit_map.is_cut(side)
         ):
-            is_served &= np.abs(edge - z) >= np.abs(z - z_anchor) / 2
+            is_served &= np.abs(edge - z) >= np.abs(z - z_centre) / 2
     return bool(is_served.all())
 
 
-def _round_anchor(diffusion: Coefficient, sampling: Sampling, start: float, length: float) -> float:
+def _round_centre(diffusion: Coefficient, sampling: Sampling, start: float, length: float) -> float:
     """Return the roundest state, in binary, near a start. Starts near that one get it too."""
     grains = length * 2.0 ** np.arange(2 * math.log2(_NEAR), -8, -1)
     candidates = (grains[:, None] * (np.floor(start / grains)[:, None] + [0, 1])).ravel()
@@ -299,11 +299,11 @@ def _round_anchor(diffusion: Coefficient, sampling: Sampling, start: float, leng
     return float(candidates[is_near.argmax()]) if is_near.any() else start
 
 
-def _distances(diffusion: Coefficient, anchors: Floats, start: float) -> Floats:
-    """Return roughly how far each anchor is from `start` in z, or NaN if the way is blocked."""
-    values = diffusion(np.outer(anchors, 1 - _WAY) + start * _WAY)
+def _distances(diffusion: Coefficient, centres: Floats, start: float) -> Floats:
+    """Return roughly how far each centre is from `start` in z, or NaN if the way is blocked."""
+    values = diffusion(np.outer(centres, 1 - _WAY) + start * _WAY)
     slowness = np.where(is_usable(values), 1 / values, np.nan)
-    return np.asarray(np.abs(start - anchors) * np.median(slowness, axis=1))
+    return np.asarray(np.abs(start - centres) * np.median(slowness, axis=1))
 
 
 def _sound_stretch(diffusion: Coefficient, witnesses: Floats) -> Floats:

@@ -10,7 +10,6 @@ import math
 import attrs
 import numpy as np
 
-from stochproc.approximation.limits import leading, limit_of, snapped
 from stochproc.approximation.polynomials import (
     EPSILON,
     evaluate,
@@ -23,7 +22,14 @@ from stochproc.transforms.cells import (
     N_TERMS,
     zone_row,
 )
-from stochproc.transforms.tabulation.approach import NEAR_OCTAVES, ORDINARY_OCTAVES, Tail
+from stochproc.transforms.tabulation.approach import (
+    NEAR_OCTAVES,
+    ORDINARY_OCTAVES,
+    Tail,
+    leading,
+    limit_of,
+    snapped,
+)
 from stochproc.transforms.tabulation.coefficients import Coefficient, bad_value, out_of_range
 from stochproc.transforms.tabulation.unit_map import UnitMap
 
@@ -100,7 +106,7 @@ class _ZoneFitter:
         self._power = snapped(approach.sense / tail.exponent, 4 * EPSILON / tail.exponent)
 
         octaves = approach.octaves()[:NEAR_OCTAVES]
-        # A zone may reach back past the anchor, but not past a breakpoint of the diffusion.
+        # A zone may reach back past the centre, but not past a breakpoint of the diffusion.
         reach = approach.unit * 2.0 ** (approach.sense * np.arange(ORDINARY_OCTAVES, 0, -1))
         within = np.outer(
             np.append(reach, approach.reach(octaves[:-1])), 2.0 ** (-approach.sense * _EDGES)
@@ -182,7 +188,7 @@ class _ZoneFitter:
         if defect is not None and defect.check != "resolution":
             raise defect
         if is_usable.sum() < 2:
-            raise out_of_range(self._drift, self._map.anchor, "its drift swamps its diffusion")
+            raise out_of_range(self._drift, self._map.centre, "its drift swamps its diffusion")
 
     def _own_points(self, index: int) -> tuple[Floats, Floats, Floats]:
         """Sample at about the Chebyshev points in u, the edge first and the end itself left out."""
