@@ -21,7 +21,7 @@ from stochproc.timing.coefficients import (
 )
 from stochproc.timing.inputs import Inputs, Level
 from stochproc.timing.period import FIRST_WEIGHT, Clock, Period, clock_from, keeps_of
-from stochproc.timing.reach import Reach, is_out_of_reach, probes_of, reach_until
+from stochproc.timing.reach import Reach, is_out_of_reach, is_swept_at, probes_of, reach_until
 from stochproc.timing.typed import TypedCoefficients, holds
 from stochproc.transforms.base import Scope, Transform
 from stochproc.transforms.closed import closed_chart
@@ -32,7 +32,9 @@ _LONGEST_LIFE = 1e45
 # A piece that no polynomial follows, and that is under this share of its period, lies by a pole.
 _NARROW_PIECE = 2.0**-26
 # Over such a piece, the integral of 1 / t is far more than this, and that of 1 / sqrt(t) far less.
-_NOT_INTEGRABLE = 0.1
+_NOT_INTEGRABLE = 1e-4
+# A period stops short of a pole by this share, since paths may all have stopped by then.
+_BEFORE_POLE = 2.0**-7
 # The work on a period of a typed process, and on its tables, in the units of the search's budget.
 _TYPED_PERIOD, _TABLE = 2500.0, 8000.0
 _MANY_TABLES = 32
@@ -206,7 +208,7 @@ class Builder:
             lower=lower,
             upper=upper,
             clock=clock,
-            curves=self._curves(coefficients, clock, edges, moves) if has_curves else None,
+            curves=self._curves(coefficients, clock, edges, draft) if has_curves else None,
             slices=coefficients.slices,
             check=coefficients.check,
         )
@@ -254,14 +256,14 @@ class Builder:
         return self._constant[key][0]
 
     def _curves(
-        self, coefficients: Coefficients, clock: Clock | None, edges: Floats, moves: Mask
+        self, coefficients: Coefficients, clock: Clock | None, edges: Floats, draft: Draft
     ) -> Curves:
         """Fit the levels that move, and any weights, against unit time."""
         start, stop, weighting = float(edges[0]), float(edges[-1]), coefficients.weighting
 
         def signal(u: Floats) -> Floats:
             times = inside(start + (u if clock is None else clock.to_elapsed(u)), start, stop)
-            values = np.where(moves, self.inputs.levels(times), 0.0)
+            values = np.where(draft.moves, self.inputs.levels(times), 0.0)
             if weighting is not None:
                 values = np.column_stack([values, weighting.signal(times)])
             if not np.isfinite(values).all():
@@ -287,9 +289,18 @@ class Builder:
             weights = weighting.linear(rows).reshape(len(terms), N_TERMS, -1).swapaxes(1, 2)
             weights[:, :, 0] += weighting.shift
             if is_pole[0] and np.abs(weights[0]).sum() * widths[0] > _NOT_INTEGRABLE:
-                raise ValueError(
-                    f"{' or '.join(self.inputs.names)} has a pole at t = {start:.9g}, so the path "
-                    "has no law beyond it. Keep the run clear of that time."
-                )
+                raise self._pole(start)
+            if is_rough[0] and is_swept_at(self.inputs, draft.scope, start, stop):
+                raise self._pole(start)
+            if is_rough[-1] and is_swept_at(self.inputs, draft.scope, stop, start):
+                if start > draft.smooth_since:
+                    raise self._pole(stop)
+                raise Shorten(stop - _BEFORE_POLE * (stop - start))
             terms = np.concatenate([terms[:, :FIRST_WEIGHT], weights], axis=1)
         return Curves(unit_edges, np.ascontiguousarray(terms))
+
+    def _pole(self, time: float) -> ValueError:
+        return ValueError(
+            f"{' or '.join(self.inputs.names)} has a pole at t = {time:.9g}, which no path can be "
+            "followed through. Keep the run clear of that time."
+        )

@@ -25,6 +25,8 @@ _SHARES = np.append(2.0 ** -np.arange(20, 4, -3), (np.arange(16) + 0.618) / 16)
 _N_SPREAD, _MANY_SHARES = 24, (np.arange(256) + 0.618) / 256
 # No path comes back over so many standard deviations.
 _BEYOND_RETURN = 12.0
+# A drift that grows so much over ten octaves of time, as t**-0.7 does, is too steep to integrate.
+_STEEP_GROWTH = 128.0
 
 
 class Reach(NamedTuple):
@@ -151,6 +153,22 @@ def is_out_of_reach(inputs: Inputs, period: Period, starts: Sequence[float], t0:
             if not gap > _BEYOND_RETURN * math.sqrt(factor * length):
                 return False
     return bool(is_watched.any())
+
+
+def is_swept_at(inputs: Inputs, scope: Scope, time: float, other: float) -> bool:
+    """Whether the drift has a pole at one end of a period that carries paths off, to no level.
+
+    That of a bridge pulls them to one state instead.
+    """
+    gap = math.copysign(max(2.0**-40 * abs(other - time), 2**10 * math.ulp(time)), other - time)
+    at = time + gap * np.array([1.0, 2.0**10])
+    for side, way in enumerate((-1, 1)):
+        if math.isinf(inputs.domain[side]) and math.isinf((scope.lower, scope.upper)[side]):
+            x = scope.starts[-side] + way * (1 + abs(scope.starts[-side])) * np.array([2.0**30])
+            near, far = way * (inputs.drift.grid(x, at) / inputs.diffusion.grid(x, at))[:, 0]
+            if near > _STEEP_GROWTH * far > 0:
+                return True
+    return False
 
 
 def _flow(period: Period, z: float, length: float) -> float:

@@ -105,6 +105,21 @@ def test_a_kink_or_jump_that_moves_is_not_frozen(shape, pace):
         timeline(process).period(0).verify(-1.0, 1.0)
 
 
+@pytest.mark.parametrize(
+    ("drift", "time"),
+    [(lambda t: 1 / (3 - t), 3), (lambda t: 1 / (t - 0.7), 0.7), (lambda t: t**-0.8, 0)],
+)
+def test_a_pole_that_carries_paths_off(drift, time):
+    for process in (sp.BrownianMotion(mu=drift), Diffusion(lambda x, t: drift(t) + 0 * x, 1.0)):
+        with pytest.raises(ValueError, match=rf"pole at t = {time},"):
+            periods(timeline(process))
+
+
+def test_a_pole_is_no_fault_if_paths_meet_a_level_first_or_if_it_is_weak():
+    assert periods(timeline(sp.BrownianMotion(mu=lambda t: 1 / (3 - t)), upper=5.0))
+    assert periods(timeline(sp.BrownianMotion(mu=lambda t: (3 - t) ** -0.5)))
+
+
 def test_a_function_that_is_mere_noise():
     with pytest.raises(ValueError, match="upper cannot be followed"):
         timeline(sp.BrownianMotion(), upper=lambda t: 2 + np.sin(1e30 * t))
