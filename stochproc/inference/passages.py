@@ -1,17 +1,18 @@
 """The density of the time and the side at which a path first meets a level."""
 
-import contextlib
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochproc.approximation.functions import UserFunction
 from stochproc.inference.brownian import log_brownian_passage
-from stochproc.inference.forward import Ask, Questions, refinements, solve
-from stochproc.inference.grids import Resolution, TooFine
+from stochproc.inference.corridor import Corridor, Levels, Smooth, as_smooth
+from stochproc.inference.forward import Ask, Questions
+from stochproc.inference.passage_curves import FLOOR, passages_by_forward_equation, tolerance
 from stochproc.inference.rows import (
     Table,
     check_starts,
@@ -21,24 +22,20 @@ from stochproc.inference.rows import (
     require,
     typical,
 )
-from stochproc.inference.unit_process import UnitProcess, unit_processes
-from stochproc.processes.base import Process, name_of
+from stochproc.inference.unit_process import unit_processes
+from stochproc.processes.base import Process
 from stochproc.processes.builtin import BrownianMotion
 from stochproc.processes.parameters import depends_on_time
 from stochproc.processes.per_path import PerPath, number_or_column
-from stochproc.support.arrays import Floats, Indices, Mask
+from stochproc.support.arrays import Floats, Indices
 from stochproc.timing.timeline import Timeline
 
 Level = float | Callable[[Any], Any]
 
-_COARSEST = Resolution(degree=8, span=8.0, n_steps=8)
 _STARTS_AT_ONCE = 64
-_BODY, _FLOOR = math.log(1e-3), math.log(1e-12)
-"""Shares of the peak: down to each, two solutions must agree to one of these."""
-_BODY_TOLERANCE, _TAIL_TOLERANCE, _TRUSTED = 1e-4, 1e-2, 0.1
-_LEAST_PEAK = math.log(1e-30)
-_EARLY, _BEFORE_PEAK = 35.0, 4.0
-"""Values of ``distance**2 / (2 * time)``. At the first, a density is below the floor."""
+_EFFORTS = (1.0, 1.25, 1.7, 2.4, 3.4)
+_NARROWLY = 0.85
+_BEYOND = 1e-6  # Periods go a little past the last time, to show a level that jumps just then.
 
 
 def log_passage_density(
@@ -98,10 +95,15 @@ def log_passage_density(
             gaps = (starts - low) / sigma, (high - starts) / sigma
             found = log_brownian_passage(t - begins, sides, mu / sigma, *gaps)
         else:
+            shared = functools.cache(
+                lambda start: _smooth_levels(levels[0], levels[1], start, t.max())
+            )
             for rows, (model, low, high) in table.models("log_passage_density"):
                 check_starts(model, starts[rows], rows)
-                trials = t[rows], sides[rows], starts[rows], begins[rows]
-                found[rows] = _of_model(model, low, high, rows, *trials)
+                trials = _Trials(rows, t[rows], sides[rows], starts[rows], begins[rows])
+                is_shared = low is levels[0] and high is levels[1]
+                own = functools.partial(_smooth_levels, low, high, stop=trials.t.max())
+                found[rows] = _of_model(model, low, high, trials, shared if is_shared else own)
     return found.reshape(table.shape)[()]
 
 
@@ -111,159 +113,118 @@ def _level(name: str, level: Any, default: float) -> Any:
     return number_or_column(name, level, finite=False)
 
 
+class _Trials(NamedTuple):
+    rows: Indices
+    """Their numbers, for messages."""
+    t: Floats
+    side: Floats
+    x0: Floats
+    t0: Floats
+
+    def take(self, i: Indices) -> "_Trials":
+        return _Trials(self.rows[i], self.t[i], self.side[i], self.x0[i], self.t0[i])
+
+
 def _of_model(
     process: Process,
     lower: Level,
     upper: Level,
-    rows: Indices,
-    t: Floats,
-    side: Floats,
-    x0: Floats,
-    t0: Floats,
+    trials: _Trials,
+    smooth_levels: Callable[[float], Levels | None],
 ) -> Floats:
-    """Return the densities under one model. Messages give the numbers in `rows`."""
-    if not (depends_on_time(process) or callable(lower) or callable(upper)):
-        t, t0 = t - t0, np.zeros_like(t0)
-        if (plain := _as_brownian(process, lower, upper)) is not None:
-            mu, sigma = plain
-            gaps = (x0 - lower) / sigma, (upper - x0) / sigma
-            return log_brownian_passage(t, side, np.full(len(t), mu / sigma), *gaps)
+    """Return the densities under one model, each by the quickest method that serves."""
+    is_timed, are_fixed = depends_on_time(process), not (callable(lower) or callable(upper))
+    if are_fixed and not is_timed:
+        trials = trials._replace(t=trials.t - trials.t0, t0=np.zeros_like(trials.t0))
+    _, t, side, x0, t0 = trials
     low, high = (
         UserFunction.of_time(level, name).along(t0[:1] if np.ptp(t0) == 0 else t0)
         if callable(level)
-        else level
+        else np.array([level])
         for name, level in (("lower", lower), ("upper", upper))
     )
+    if np.any(is_closed := low >= high):
+        raise ValueError(
+            f"lower is not below upper at t0 in row {trials.rows[np.argmax(is_closed)]}; pass "
+            "levels with room between them."
+        )
     is_inside = ~((x0 <= low) | (x0 >= high))
     found = np.where((side == 0) & ((t < t0) | (is_inside & (t == t0))), 0.0, -np.inf)
     going = np.flatnonzero(is_inside & (t > t0))
-    ask = np.where(side == 0, Ask.SURVIVAL, Ask.FLUX + (side > 0))
+    found[going] = np.nan
     for same_time in grouped(t0[going]):
         i = going[same_time]
-        # A little past the last time, to see a level that jumps just then.
-        start, stop = t0[i[0]], t[i].max() + 1e-6 * (t - t0)[i].max()
-        span = {"t0": start, "t_end": stop, "lower": lower, "upper": upper}
-        units = list(unit_processes(Timeline(process, None, **span, starts=typical(x0[i]))))
-        for part in grouped(np.unique(x0[i], return_inverse=True)[1] // _STARTS_AT_ONCE):
-            k = i[part]
-            found[k] = _by_forward_equation(
-                units, start, Questions(t[k], x0[k], ask[k], x0[k]), rows[k]
-            )
+        if not is_timed and (levels := smooth_levels(t0[i[0]])):
+            found[i] = _in_corridor(process, levels, are_fixed, trials.take(i))
+        if len(i := i[np.isnan(found[i])]):
+            found[i] = _from_tables(process, lower, upper, trials.take(i))
     return found
 
 
-def _as_brownian(process: Process, lower: Any, upper: Any) -> tuple[float, float] | None:
-    """Return the drift and the diffusion, if they are constant between the levels."""
-    if type(process) is BrownianMotion:
-        return process.mu, process.sigma
-    if not process.domain[0] < lower < upper < process.domain[1]:
-        return None
-    x = np.linspace(lower, upper, 2049)
-    drift, diffusion = (
-        UserFunction.of_state(f, name_of(process), warns=False).pairs(x, x)
-        for f in (process.drift, process.diffusion)
-    )
-    is_constant = np.ptp(drift) == np.ptp(diffusion) == 0 and diffusion[0] > 0
-    return (drift[0], diffusion[0]) if is_constant else None
-
-
-class _Curve:
-    """The rows that ask the same of one start, and further times that show its peak and tails."""
-
-    def __init__(self, unit: UnitProcess, t0: float, questions: Questions, rows: Indices) -> None:
-        self.rows, self.x0, self.ask = rows, questions.x0[rows[0]], questions.ask[rows[0]]
-        self._asked = questions.t[rows] - t0
-        self._first, self._distance = self._asked.min(), 0.0
-        if self.ask == Ask.SURVIVAL:
-            self._first = min(self._first, self._asked.max() / 2)
-        else:
-            self._first = self._soonest(unit, t0)
-        self.times = self._before = np.empty(0)
-        self._lay_times()
-
-    def _soonest(self, unit: UnitProcess, t0: float) -> float:
-        """Return a time before the peak, and before every row that is above the floor."""
-        t = min(self._asked.max(), unit.period.stop - t0) * 2.0 ** np.arange(-50, 0, 0.25)
-        u, way, z0 = unit.unit_time(t0 + t), 2 * self.ask - 1, unit.chart.forward(self.x0)
-        u, levels = u - unit.unit_time(np.array(t0)), unit.levels(u)[:, self.ask]
-        if math.isinf(levels[0]):
-            return min(self._first, t[-1])
-        self._distance = abs(levels[0] - z0) / math.sqrt(unit.speed(np.array(t0)))
-        z = z0 + (levels[0] - z0) * np.array([[0.1, 0.5, 0.9]])
-        toward = max((way * unit.drift(unit.unit_time(t0 + t[[0, -1]]), z)).max(), 0.0)
-        depths = np.maximum(way * (levels - z0) - toward * u, 0) ** 2 / (2 * u)
-        early, rising = (t[np.argmax(np.append(depths[1:], 0) < d)] for d in (_EARLY, _BEFORE_PEAK))
-        return max(early, min(self._first, rising))
-
-    def _lay_times(self) -> None:
-        last = self._asked.max()
-        count = math.ceil(4 * math.log2(last / self._first)) + 1
-        self._grid = np.geomspace(self._first, last, count)
-        self.times = np.append(self._grid, np.maximum(self._asked, self._first))
-        self._before = np.full(len(self.times), np.nan)
-
-    def settled(self, now: Floats) -> Floats | None:
-        """Return the rows' values, if a solution agrees well enough with the one before."""
-        before, self._before, n = self._before, now, len(self._grid)
-        errors = np.where(now == before, 0.0, np.abs(now - before))
-        peak = np.fmax.reduce(now, initial=_LEAST_PEAK - math.log(self._grid[-1]))
-        peak = 0.0 if self.ask == Ask.SURVIVAL else peak
-        depth = np.nan_to_num(np.fmax(now, before), nan=-np.inf) - peak
-        is_early = self._asked < self._first
-        if is_early.any() and depth[0] > _FLOOR:
-            self._first = max(self._first / 4, self._asked.min())
-            self._lay_times()
+def _smooth_levels(lower: Level, upper: Level, start: float, stop: float) -> Levels | None:
+    """Return the levels, if they have no jump or kink until they meet."""
+    if not (callable(lower) or callable(upper)):
+        return lambda t: np.array([[lower], [upper]]) + 0 * t
+    span = {"t0": start, "t_end": stop + _BEYOND * (stop - start), "starts": (0.0,)}
+    timeline = Timeline(BrownianMotion(), None, lower=lower, upper=upper, **span)
+    period = timeline.period(0)
+    if period.stop < timeline.t_end:
+        widths = np.diff(period.levels(np.array([0.0, period.length])), axis=0)[0]
+        if not widths[1] < 1e-9 * widths[0]:
             return None
-        allowed = np.where(depth > _BODY, _BODY_TOLERANCE, _TAIL_TOLERANCE)
-        if np.any((~(errors < allowed) & (depth > _FLOOR))[n:]) or np.isnan(before).all():
-            return None
-        is_trusted = errors < _TRUSTED
-        found = now[n:].copy()
-        if (is_lost := is_early | ~is_trusted[n:]).any():
-            is_known = is_trusted[:n] & np.isfinite(now[:n])
-            found[is_lost] = np.minimum(self._continued(now[:n], is_known)[is_lost], peak + _FLOOR)
+    return lambda t: np.where(t <= period.length, period.levels(t), 0.0)
+
+
+def _in_corridor(process: Process, levels: Levels, are_fixed: bool, trials: _Trials) -> Floats:
+    """Return the densities if the model is simple enough for a quick method, or else NaN."""
+    t, found = trials.t - trials.t0, np.full(len(trials.t), np.nan)
+    lower, upper = levels(np.append(np.linspace(0, t.max(), 257), t))
+    is_open = lower < upper
+    if type(process) is BrownianMotion and are_fixed:
+        smooth: Smooth | None = Smooth(np.zeros(1), np.array([process.mu]), process.sigma)
+    else:
+        smooth = as_smooth(process, lower[is_open].min(), upper[is_open].max())
+    if smooth is None:
         return found
-
-    def _continued(self, values: Floats, is_known: Mask) -> Floats:
-        """Continue a density below the floor, as a line times its form at short times."""
-
-        def leading(t: Floats) -> Floats:
-            return -(self._distance**2) / (2 * t) - 1.5 * np.log(t) * (self._distance > 0)
-
-        t, at = self._grid[is_known], self._asked
-        rest = values[is_known] - leading(t)
-        if len(t) < 2:
-            return leading(at) + (
-                rest[0] if len(t) else np.log(self._distance / math.tau**0.5 or 1)
-            )
-        k = np.clip(t.searchsorted(at), 1, len(t) - 1)
-        return leading(at) + rest[k] + (at - t[k]) * (rest[k] - rest[k - 1]) / (t[k] - t[k - 1])
+    if are_fixed and len(smooth.x) == 1:
+        gaps = (trials.x0 - lower[0]) / smooth.sigma, (upper[0] - trials.x0) / smooth.sigma
+        return log_brownian_passage(t, trials.side, smooth.drifts / smooth.sigma + 0 * t, *gaps)
+    for i in grouped(trials.x0):
+        corridor = Corridor(smooth, levels, trials.x0[i[0]], t[i].max())
+        found[i] = _settled(corridor, t[i], trials.side[i].astype(np.intp) + 1)
+    return np.where(is_open[-len(t) :], found, -np.inf)
 
 
-def _by_forward_equation(
-    units: list[UnitProcess], t0: float, questions: Questions, rows: Indices
-) -> Floats:
-    """Refine until each row agrees with itself at the resolution before."""
-    keys = np.unique(questions.x0, return_inverse=True)[1] * 2 * len(Ask) + questions.ask
-    curves = [_Curve(units[0], t0, questions, same) for same in grouped(keys)]
-    found = np.empty(len(rows))
-    with contextlib.suppress(TooFine):
-        for resolution in refinements(_COARSEST):
-            lengths = [len(curve.times) for curve in curves]
-            x0 = np.repeat([curve.x0 for curve in curves], lengths)
-            ask = np.repeat([curve.ask for curve in curves], lengths)
-            t = t0 + np.concatenate([curve.times for curve in curves])
-            values = solve(units, t0, Questions(t, x0, ask, x0), resolution)
-            for curve, part in zip(
-                list(curves), np.split(values, np.cumsum(lengths)), strict=False
-            ):
-                if (settled := curve.settled(part)) is not None:
-                    found[curve.rows] = settled
-                    curves.remove(curve)
-            if not curves:
+def _settled(corridor: Corridor, t: Floats, curve: Indices) -> Floats:
+    """Refine until each row agrees with itself at the effort before, or give up with NaN."""
+    before, passed, share = None, np.full(len(t), np.nan), 1.0
+    for steps, curves in filter(None, map(corridor.solve, _EFFORTS)):
+        if before is not None:
+            # A row outside the steps stands or falls with the nearest step.
+            at = np.concatenate([np.clip(t, steps[2], steps[-1]), t, steps])
+            now, rows = curves(at), (curve, np.arange(len(t)))
+            peaks = np.maximum(now.max(axis=1, keepdims=True), [[-np.inf], [0.0], [-np.inf]])
+            depths = (now - peaks)[rows]
+            errors = np.abs(now[rows] - before(at[: len(t)])[rows])
+            if np.any((t > steps[-1] * (1 + 1e-9)) & (depths > FLOOR)):
+                break
+            found, worst = now[:, len(t) :][rows], (errors / tolerance(depths)).max()
+            if share < 1:
+                return passed + share * (found - passed) if worst < 1 else passed
+            if worst <= _NARROWLY:
                 return found
-    raise ValueError(
-        f"The passage density of {units[0].chart.name} in row {rows[curves[0].rows[0]]} cannot be "
-        "computed to the stated accuracy: the drift or the speed of a level swamps the noise. "
-        "Check the parameters; in a fit, start with a larger diffusion or nearer levels."
-    )
+            if worst < 1:  # It gives way to the next by degrees, so a likelihood has no jump here.
+                passed, share = found, (worst - _NARROWLY) / (1 - _NARROWLY)
+        before = curves
+    return passed
+
+
+def _from_tables(process: Process, lower: Level, upper: Level, trials: _Trials) -> Floats:
+    rows, t, side, x0, (t0, *_) = trials
+    span = {"t0": t0, "t_end": t.max() + _BEYOND * (t.max() - t0), "starts": typical(x0)}
+    units = list(unit_processes(Timeline(process, None, lower=lower, upper=upper, **span)))
+    questions = Questions(t, x0, np.where(side == 0, Ask.SURVIVAL, Ask.FLUX + (side > 0)), x0)
+    found = np.empty(len(t))
+    for i in grouped(np.unique(x0, return_inverse=True)[1] // _STARTS_AT_ONCE):
+        found[i] = passages_by_forward_equation(units, t0, questions.take(i), rows[i])
+    return found

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from stochproc.inference.bridge import log_bridge_density, tolerance
 from stochproc.inference.forward import SAME_TIME, Ask, Questions, refinements, solve
 from stochproc.inference.grids import Resolution, TooFine
+from stochproc.inference.local_chart import local_period
 from stochproc.inference.rows import (
     Table,
     check_starts,
@@ -100,6 +101,24 @@ def _of_model(
         return _in_closed_form(process, x, x0, t - t0)
     if not depends_on_time(process):
         t0, t = np.zeros_like(t0), t - t0
+    found = np.full(len(x), np.nan)
+    extent = min(x.min(), x0.min()), max(x.max(), x0.max())
+    if period := local_period(process, *extent, margin=5 * math.sqrt(t.max() - t0.min())):
+        found = _by_bridge(UnitProcess(period), x, x0, t0, t)
+    if len(i := np.flatnonzero(np.isnan(found))):
+        found[i] = _from_tables(process, rows[i], x[i], x0[i], t0[i], t[i])
+    return found
+
+
+def _by_bridge(unit: UnitProcess, x: Floats, x0: Floats, t0: Floats, t: Floats) -> Floats:
+    z0, z = unit.chart.forward([x0, x])
+    found = log_bridge_density(unit, z0, z, unit.unit_time(t0), unit.unit_time(t))
+    return found - np.log(unit.diffusion(z))
+
+
+def _from_tables(
+    process: Process, rows: Indices, x: Floats, x0: Floats, t0: Floats, t: Floats
+) -> Floats:
     span = {"t0": t0.min(), "t_end": t.max(), "lower": -math.inf, "upper": math.inf}
     units = list(unit_processes(Timeline(process, None, **span, starts=typical(x0))))
     stops = np.array([unit.period.stop for unit in units[:-1]])
@@ -112,7 +131,7 @@ def _of_model(
     z0, roots = np.empty(len(x)), np.empty(len(x))
     for i in grouped(firsts):
         unit = units[firsts[i[0]]]
-        z0[i], u0, u = unit.chart.forward(x0[i]), unit.unit_time(t0[i]), unit.unit_time(t[i])
+        z0[i] = unit.chart.forward(x0[i])
         roots[i] = np.sqrt(unit.speed(t0[i]) * (t - t0)[i])
         for k in i[np.isinf(z0[i])][:1]:
             raise ValueError(
@@ -121,9 +140,7 @@ def _of_model(
             )
         is_plain = (lasts[i] == firsts[i]) & (low < x[i]) & (x[i] < high)
         if len(i := i[is_plain]):
-            z = unit.chart.forward(x[i])
-            found[i] = log_bridge_density(unit, z0[i], z, u0[is_plain], u[is_plain])
-            found[i] -= np.log(unit.diffusion(z))
+            found[i] = _by_bridge(unit, x[i], x0[i], t0[i], t[i])
 
     for side, end in enumerate((low, high)):
         for k in np.flatnonzero((x0 == end) & (firsts == lasts)):
