@@ -89,7 +89,7 @@ class Corridor:
         first = min(self._gaps.min() ** 2 / 55, self._t[-1] / 2) / effort
         # At first q falls to 0 in a layer as thin as t / (2 gap), which sets the number of nodes.
         n_nodes = 2 * math.ceil(
-            1.6 * effort**0.3 * math.sqrt(self._gaps.max() * self._gaps.sum() / first)
+            1.85 * effort**0.15 * math.sqrt(self._gaps.max() * self._gaps.sum() / first)
         )
         if n_nodes > _MOST_NODES or first < 2 * self._t[0]:
             return None

@@ -17,7 +17,7 @@ from stochproc.inference.grids import (
 )
 from stochproc.inference.mesh import Boundary, Mesh
 from stochproc.inference.radau import advance
-from stochproc.inference.reach import reach
+from stochproc.inference.reach import Budget, reach
 from stochproc.inference.unit_process import UnitProcess
 from stochproc.support.arrays import Floats, Indices
 from stochproc.transforms.ends import Behaviour
@@ -155,10 +155,12 @@ class _Solver:
                     cut = end.z
                 else:
                     times = u[:1] if unit.is_steady else u[:: math.ceil(len(u) / 256)]
-                    effort = self._resolution.effort
-                    cut = reach(
-                        unit, np.append(times, u[-1]), z[side], side, farthest, shares[k], effort
+                    # A path matters only if it comes back, unless it may go on to stop.
+                    returns = len(shares) == 1 and not (
+                        math.isfinite(farthest) and Ask.SURVIVAL in ask
                     )
+                    budget = Budget(shares[k], self._resolution.effort, returns)
+                    cut = reach(unit, np.append(times, u[-1]), z[side], side, farthest, budget)
                 state = end.x if cut == end.z else float(chart.states(np.array(cut)))
                 state = fixed[side] if cut == farthest and not unit.moves[side] else state
                 extent[side] = (min, max)[side](extent[side], state)
@@ -201,7 +203,7 @@ class _Solver:
         coefficients, losses = advance(segment, mesh, steps, self._moments(segment, mesh))
         edges = mesh.edges(segment.start + steps)
         # What leaves by a level has stopped. What leaves by an end rests there.
-        resting = self._resting + losses * np.isinf(unit.levels(np.zeros(1))[0])[:, None]
+        resting = self._resting + losses * ~unit.has_level[:, None]
         if len(rows):
             window = _window(np.log(steps[first:]), np.log(elapsed))
             near = first + window[0]
@@ -235,8 +237,9 @@ class _Solver:
 
         # The first losses from a start are summed rightly only if it is not in an outer element.
         is_first = self._density is None
-        outermost = np.where(is_open | (not is_first), np.inf, nearest(z0) / 2)
         layer = math.inf if is_first else math.sqrt(soonest)
+        outermost = nearest(z0) / 2 if is_first else np.where(unit.has_level, np.inf, 1e-4 * layer)
+        outermost[is_open] = np.inf
         return Demands(low, high, slope, layer, outermost, nearest(z[ask == Ask.DENSITY]))
 
     def _masses(self, unit: UnitProcess, cuts: Floats) -> tuple[Floats, Floats]:
@@ -252,17 +255,24 @@ class _Solver:
         cuts = unit.chart.states(edges)
         x, masses = self._masses(unit, cuts)
         is_going = np.ones(len(x), dtype=bool)
-        has_level = np.isfinite(unit.levels(np.zeros(1))[0])
         for side, end in enumerate(unit.ends):
             rests = (x == end.x) & (unit.period.keeps[side] or end.behaviour is Behaviour.ABSORBING)
-            self._resting[side] = masses[rests].sum(axis=0) * (not has_level[side])
+            self._resting[side] = masses[rests].sum(axis=0) * (not unit.has_level[side])
             is_going &= ~rests
-        z = unit.chart.forward(np.clip(x[is_going], cuts[0], cuts[-1]))
+        z, masses = unit.chart.forward(np.clip(x[is_going], cuts[0], cuts[-1])), masses[is_going]
+        for side, (boundary, (outer, inner)) in enumerate(
+            zip(mesh.boundaries, (edges[:2], edges[:-3:-1]), strict=True)
+        ):
+            if boundary.absorbs and not unit.has_level[side]:
+                # The outer element is then so small that paths leave it at once.
+                escapes = np.minimum((z - outer) / (inner - outer), 1) ** boundary.test_power
+                self._resting[side] += (1 - escapes) @ masses
+                z, masses = np.where(escapes < 1, inner, z), masses * escapes[:, None]
         # A test function is 0 on a level, so what a level has jumped over is left out.
         places, values, logs = mesh.basis(z, edges, is_test=True)
         values *= np.exp(logs)[:, None]
         moments = np.zeros((mesh.size, masses.shape[1]))
-        np.add.at(moments, places, values[:, :, None] * masses[is_going, None])
+        np.add.at(moments, places, values[:, :, None] * masses[:, None])
         return moments
 
     def _stop_at_jumps(self, unit: UnitProcess) -> None:
@@ -305,7 +315,6 @@ class _Solver:
         (t, _, ask, x), unit = self._questions.take(rows), segment.unit
         columns, widths = self._columns[rows, None], np.diff(edges)
         values, logs = np.empty(steps.shape), np.zeros(len(rows))
-        has_level = np.isfinite(unit.levels(np.zeros(1))[0])
         for kind in np.unique(ask):
             i, side = np.flatnonzero(ask == kind), kind % 2
             if kind == Ask.DENSITY:
@@ -322,7 +331,7 @@ class _Solver:
                 logs[i] = 0.0 if series.any() or mesh.boundaries[side].absorbs else -np.inf
             else:
                 series = mesh.outflow(widths)[:, side, None] * coefficients[:, -side]
-                logs[i] = np.log(unit.speed(t[i])) if has_level[side] else -np.inf
+                logs[i] = np.log(unit.speed(t[i])) if unit.has_level[side] else -np.inf
             values[i] = series[steps[i], columns[i]]
         values = np.where(np.abs(values) > _UNDERFLOW, np.abs(values), np.nan)
         return np.where(np.isneginf(logs[:, None]), -np.inf, np.log(values) + logs[:, None])

@@ -18,6 +18,7 @@ _TO_TAIL = np.linalg.inv(legendre.legvander(2 * _NODES - 1, 9))[-2:].T
 _GROWTH = 0.5
 """Away from where it must be fine, an element may be wider by this share of its distance."""
 _CELLS_IN_ELEMENT, _MOST_ELEMENTS = 16, 1500
+_FINEST = 2e-6  # Narrower elements, against the scale of the density, would lose its digits.
 _SLIVER = 1e-9  # A level that comes to a breakpoint, or to the other level, leaves this share.
 _EMPTY = 50.0  # Levels that close in have by then left exp(-50) of the paths.
 
@@ -80,7 +81,9 @@ def segments(
 
     z = outer(u)
     unit.require(z.min(), z.max())
-    points = unit.breakpoints(z.min(), z.max())
+    points = _thinned(
+        unit, unit.breakpoints(z.min(), z.max()), _FINEST * min(np.ptp(z), math.sqrt(u[-1] - u[0]))
+    )
     gap: Callable[..., float] = lambda t, side, point: outer(np.array([t]))[0, side] - point  # noqa: E731
     crossings = [
         brentq(gap, u[i], u[i + 1], (side, points[k]), xtol=1e-14 * u[-1])
@@ -96,6 +99,15 @@ def segments(
         low, high = np.where(unit.moves, np.nan, limits)
         places = np.array([low, *inner, high])
         yield Segment(unit=unit, start=start, stop=stop, places=places, boundaries=boundaries)
+
+
+def _thinned(unit: UnitProcess, points: Floats, least: float) -> Floats:
+    """Leave out the breakpoints that crowd at a cusp. One at which the density jumps stays."""
+    kept: list[float] = []
+    for point, jump in zip(points, unit.density_jumps(points), strict=True):
+        if jump != 1 or not kept or point - kept[-1] > least:
+            kept.append(point)
+    return np.array(kept)
 
 
 class Demands(NamedTuple):
@@ -160,7 +172,10 @@ def choose_mesh(segment: Segment, demands: Demands, resolution: Resolution) -> M
         is_coarse |= widths[0] > (span / demands.slope + _GROWTH * np.maximum(gap, 0)).min(axis=1)
         is_coarse[[0, -1]] &= widths[:, [0, -1]].max(axis=0) > least
         is_coarse[[0, -1]] |= widths[0, [0, -1]] > demands.outermost
-        is_coarse &= widths.max(axis=0) > 1e-13 * np.abs(edges).max(axis=0)[1:]
+        room = np.minimum(left - anchors[:, :1], anchors[:, -1:] - right).clip(
+            max=min(scale, demands.layer)
+        )
+        is_coarse &= (widths > np.maximum(5 * _FINEST * room, 1e-13 * np.abs(right))).any(axis=0)
         if not is_coarse.any():
             break
     jumps = np.append(1.0, unit.density_jumps(segment.places[1:-1]))

@@ -1,6 +1,7 @@
 """How far paths go, so that the forward equation is solved only where it matters."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,18 +20,27 @@ _ENERGIES = np.append(0.0, 4.0 ** np.arange(-2, 6))[:, None]
 _SHARES = np.arange(1, 17) / 16
 
 
-def reach(
-    unit: UnitProcess, u: Floats, z: float, side: int, level: float, share: float, width: float
-) -> float:
+class Budget(NamedTuple):
+    """Which paths may be left out."""
+
+    share: float
+    """This period's part of the run's variance."""
+    width: float
+    """A factor for every exponent."""
+    returns: bool
+    """Whether those that never come back are of no account."""
+
+
+def reach(unit: UnitProcess, u: Floats, z: float, side: int, level: float, budget: Budget) -> float:
     """Return how far paths from `z` go on one side, between the first and the last of some times.
 
-    The chance of a passage is bounded as by Freidlin and Wentzell. This period has a `share` of the
-    run's variance, and `width` raises every exponent.
+    The chance of a passage is bounded as by Freidlin and Wentzell.
     """
     end, way, duration = unit.ends[side], 2 * side - 1, u[-1] - u[0]
     limit = end.z if math.isinf(level) else level
     if math.isinf(limit) and end.behaviour is Behaviour.UNSUPPORTED:
         raise ValueError(end.problem)
+    share, width, returns = budget
     origin, stride = z, min(math.sqrt(duration), 1.0)
     energies, actions = _ENERGIES * width / duration, np.zeros_like(_ENERGIES)
     lift, cost = None, 0.0
@@ -44,7 +54,7 @@ def reach(
         actions = actions[:, -1:] + np.cumsum(speeds - outward, axis=1) * move / len(points)
         costs = (actions - energies * duration).max(axis=0)
         is_far = costs > _ONE_WAY * width * share
-        if share == 1:
+        if returns:
             lift = np.max(unit.drift(u, points[None, :1]) ** 2) / 2 if lift is None else lift
             is_far |= 2 * (points - origin) ** 2 / duration - lift * duration > _ROUND_TRIP * width
         is_sound = np.isfinite(outward)

@@ -24,12 +24,13 @@ from stochproc.processes.base import Process
 from stochproc.processes.builtin import is_built_in
 from stochproc.processes.parameters import depends_on_time
 from stochproc.processes.per_path import PerPath, columns, take
-from stochproc.support.arrays import Floats, Indices
+from stochproc.support.arrays import Floats, Indices, Mask
 from stochproc.timing.timeline import Timeline
 from stochproc.transforms.ends import Behaviour
 
 _COARSEST = Resolution(degree=10, span=5.0, n_steps=14)
 _STARTS_AT_ONCE = 256
+_STEEP = 60.0
 _NEIGHBOURHOOD = 16.0  # Starts within so many standard deviations share a mesh.
 
 
@@ -149,9 +150,20 @@ def _from_tables(
         for k in np.flatnonzero((x == end) & np.isnan(found)):
             ask[k], x[k], found[k] = _on_end(units[lasts[k]], side, x0[k], roots[k])
 
+    left, x0, gains = np.flatnonzero(np.isnan(found)), x0.copy(), np.zeros(len(x))
+    is_inner = (low < np.minimum(x, x0)) & (np.maximum(x, x0) < high) & (ask == Ask.DENSITY)
+    if len(units) == 1 and unit.is_steady and len(i := left[is_inner[left]]):
+        # Such a process is reversible, so a climb that is too rare to compute is had from the fall.
+        z = unit.chart.forward(x[i])
+        climbs = unit.log_speed_ratio(z0[i], z)
+        i, z, climbs = (part[climbs < -_STEEP] for part in (i, z, climbs))
+        gains[i] = climbs + np.log(unit.diffusion(z0[i]) / unit.diffusion(z))
+        x0[i], x[i], z0[i] = x[i], x0[i], z
+
     questions = Questions(t, x0, ask, x)
-    for i in _neighbours(np.flatnonzero(np.isnan(found)), t0, z0, roots):
-        found[i] = _by_forward_equation(units, t0[i[0]], questions.take(i), roots[i], rows[i])
+    for i in _neighbours(left, t0, z0, roots, gains != 0):
+        rest = _by_forward_equation(units, t0[i[0]], questions.take(i), roots[i], gains[i], rows[i])
+        found[i] = gains[i] + rest
     return found
 
 
@@ -172,12 +184,16 @@ def _on_end(unit: UnitProcess, side: int, x0: float, root: float) -> tuple[int, 
     return Ask.DENSITY, np.nextafter(x, x0) if x == end.x else x, limit
 
 
-def _neighbours(rows: Indices, t0: Floats, z0: Floats, roots: Floats) -> list[Indices]:
+def _neighbours(
+    rows: Indices, t0: Floats, z0: Floats, roots: Floats, is_reversed: Mask
+) -> list[Indices]:
     """Group the rows that one solution can serve: those with near starts and like durations."""
     groups = []
     for same_time in grouped(t0[rows]):
         root = roots[rows[same_time]]
-        for like in grouped(np.floor(np.log2(root.max() / root))):
+        for like in grouped(
+            np.floor(np.log2(root.max() / root)) + is_reversed[rows[same_time]] / 2
+        ):
             chosen = rows[same_time[like]]
             places = (z0[chosen] - z0[chosen].min()) / roots[chosen].max()
             for near in grouped(np.floor(places / _NEIGHBOURHOOD)):
@@ -187,13 +203,18 @@ def _neighbours(rows: Indices, t0: Floats, z0: Floats, roots: Floats) -> list[In
 
 
 def _by_forward_equation(
-    units: list[UnitProcess], t0: float, questions: Questions, roots: Floats, rows: Indices
+    units: list[UnitProcess],
+    t0: float,
+    questions: Questions,
+    roots: Floats,
+    gains: Floats,
+    rows: Indices,
 ) -> Floats:
-    """Refine until each row agrees with itself at the resolution before."""
+    """Refine until each row agrees with itself at the resolution before. `gains` will be added."""
     unit = next(unit for unit in units if unit.period.stop >= questions.t.max())
     # Tolerances are for the density in unit coordinates.
     to_unit = np.log(unit.diffusion(unit.chart.forward(questions.x)))
-    to_unit = np.where(questions.ask == Ask.DENSITY, to_unit, -np.log(roots))
+    to_unit = np.where(questions.ask == Ask.DENSITY, to_unit, -np.log(roots)) + gains
     found, unsettled = np.full(len(rows), np.nan), np.arange(len(rows))
     with contextlib.suppress(TooFine):
         for resolution in refinements(_COARSEST):
@@ -203,15 +224,17 @@ def _by_forward_equation(
             is_settled = (np.abs(now - before) < allowed) | np.isneginf(now)
             if not len(unsettled := unsettled[~is_settled]):
                 return found
+            if resolution.effort > 2 and np.isnan(now).any():  # It underflows.
+                break
     if len(np.unique(questions.x0[unsettled])) > 1:
         for half in np.array_split(unsettled[np.argsort(questions.x0[unsettled])], 2):
             found[half] = _by_forward_equation(
-                units, t0, questions.take(half), roots[half], rows[half]
+                units, t0, questions.take(half), roots[half], gains[half], rows[half]
             )
         return found
     k = unsettled[0]
     raise ValueError(
-        f"The density of {unit.chart.name} in row {rows[k]}, from x0 = {questions.x0[k]:g}, cannot "
-        "be computed to the stated accuracy: the state lies too far in a tail, or the drift swamps "
-        "the noise. Check that row and the parameters; in a fit, start with a larger diffusion."
+        f"The density of {unit.chart.name} in row {rows[k]} cannot be computed to the stated "
+        "accuracy: the state lies too far in a tail, or the drift swamps the noise. "
+        "Check that row and the parameters; in a fit, start with a larger diffusion."
     )

@@ -1,12 +1,13 @@
 """One period of a process in unit coordinates, read on arrays."""
 
+import functools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from stochproc.compiled.jit import kernel
-from stochproc.support.arrays import Floats
+from stochproc.support.arrays import Floats, Mask
 from stochproc.timing.period import FIRST_WEIGHT, Period
 from stochproc.timing.timeline import Timeline
 from stochproc.transforms.cell_kernels import find_cell
@@ -28,6 +29,11 @@ class UnitProcess:
         self._charts = period.slices or (period.chart,)
         self.is_steady = period.curves is None
         self.moves = math.isnan(period.lower), math.isnan(period.upper)
+
+    @functools.cached_property
+    def has_level(self) -> Mask:
+        """Whether paths can meet a level on each side."""
+        return np.isfinite(self.levels(np.zeros(1))[0])
 
     def unit_time(self, t: Floats) -> Floats:
         """Return the unit time at some of the user's times."""
@@ -115,6 +121,13 @@ class UnitProcess:
             return z
         ratios = self.diffusion(np.nextafter(z, -np.inf)) / self.diffusion(z)
         return np.where(np.abs(ratios - 1) > _JUMP, ratios, 1.0)
+
+    def log_speed_ratio(self, z0: Floats, z: Floats) -> Floats:
+        """Return the log of the speed density at each `z` over that at its `z0`, with no weights."""
+        points = self.breakpoints(min(z0.min(), z.min()), max(z0.max(), z.max()))
+        jumps = np.append(0.0, np.log(self.density_jumps(points)).cumsum())
+        before, after = jumps[points.searchsorted([z0, z], "right")]
+        return 2 * self.terms(z, anchors=z0)[2, 0] + after - before
 
     def _models(self) -> list[Model]:
         if self.period.slices or not self.period.has_weights:
