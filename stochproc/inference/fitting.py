@@ -199,11 +199,11 @@ class _Search:
         for i, axis in enumerate(np.eye(len(x))):
             step, ceiling = self._scales[i] * math.sqrt(goal), math.inf
             for _ in range(16):
-                # Beside a bound, all three points lie on one side.
-                shift = int(x[i] - step < self._low[i]) - int(x[i] + step > self._high[i])
-                a, b, c = (
-                    self._cost(x + k * step * axis) if k else cost for k in shift + np.arange(-1, 2)
-                )
+                a, b, c = self._cost(x - step * axis), cost, self._cost(x + step * axis)
+                # Beside a bound, or what the model refuses, all three points lie on one side.
+                if math.isinf(a) != math.isinf(c):
+                    way = 1 if math.isinf(a) else -1
+                    a, b, c = cost, min(a, c), self._cost(x + 2 * way * step * axis)
                 if math.isinf(max(a, b, c)):
                     step, ceiling = step / 8, step / 4
                     continue

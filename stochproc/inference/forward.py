@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -345,10 +345,3 @@ def _window(knots: Floats, at: Floats) -> tuple[Indices, Floats]:
     gaps, is_same = knots[near, None] - knots[near][:, None], np.eye(n, dtype=bool)
     ratios = (at[:, None] - knots[near])[:, None] / np.where(is_same, 1.0, gaps)
     return near, np.where(is_same, 1.0, ratios).prod(axis=2)
-
-
-def refinements(resolution: Resolution) -> Iterator[Resolution]:
-    """Yield ever finer resolutions, as far as any is worth trying."""
-    for _ in range(9):
-        yield resolution
-        resolution = resolution.refined()

@@ -38,12 +38,13 @@ class Resolution(NamedTuple):
     effort: float = 1.0
     """A factor for what else is refined, so that two solutions share no error."""
 
-    def refined(self) -> "Resolution":
+    def refinements(self) -> Iterator["Resolution"]:
+        """Yield this and ever finer resolutions, as far as any is worth trying."""
+        yield self
         # A failure to settle mostly comes of a strong drift, which needs short steps.
-        n_steps = math.ceil(self.n_steps * (1.4 if self.effort == 1 else 2))
-        return Resolution(
-            self.degree + (2 if self.effort == 1 else 1), self.span, n_steps, self.effort * 1.3
-        )
+        for k in range(1, 9):
+            n_steps = math.ceil(0.7 * self.n_steps) * 2**k
+            yield Resolution(self.degree + 1 + k, self.span, n_steps, 1.3**k)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -62,7 +63,7 @@ class Segment:
         z = np.tile(self.places, (len(u), 1))
         if any(self.unit.moves):
             z[:, [0, -1]] = np.where(self.unit.moves, self.unit.levels(u), z[:, [0, -1]])
-            least = _SLIVER * max(np.abs(z).max(), math.sqrt(self.stop - self.start))
+            least = _SLIVER * np.abs(z).max(axis=1, initial=math.sqrt(self.stop - self.start))
             if self.unit.moves[0]:
                 z[:, 0] = np.minimum(z[:, 0], z[:, 1] - least)
             if self.unit.moves[1]:
@@ -103,11 +104,12 @@ def segments(
 
 def _thinned(unit: UnitProcess, points: Floats, least: float) -> Floats:
     """Leave out the breakpoints that crowd at a cusp. One at which the density jumps stays."""
-    kept: list[float] = []
-    for point, jump in zip(points, unit.density_jumps(points), strict=True):
-        if jump != 1 or not kept or point - kept[-1] > least:
-            kept.append(point)
-    return np.array(kept)
+    jumps = unit.density_jumps(points) != 1
+    kept = points[jumps]
+    for point in points[~jumps]:
+        if np.abs(kept - point).min(initial=np.inf) > least:
+            kept = np.append(kept, point)
+    return np.sort(kept)
 
 
 class Demands(NamedTuple):

@@ -81,7 +81,7 @@ def local_period(process: Process, low: float, high: float, margin: float) -> Pe
     for _ in range(_STRIDES if margin else 0):
         farther = ends + diffusion.along(ends) * [-margin, margin] / _STRIDES
         ends = np.clip(farther, (ends[0] + lowest) / 2, (ends[1] + highest) / 2)
-    edges = np.linspace(*ends, _FIRST_CELLS + 1)
+    edges = np.linspace(ends[0], ends[1], _FIRST_CELLS + 1)
     for _ in range(_MOST_HALVINGS):
         x = edges[:-1, None] + np.diff(edges)[:, None] * (1 + np.append(_NODES, _CHECKS)) / 2
         mu, noises = (f.along(x.ravel()).reshape(x.shape) for f in (drift, diffusion))
@@ -96,9 +96,15 @@ def local_period(process: Process, low: float, high: float, margin: float) -> Pe
         is_coarse = (errors > _TOLERANCE * sizes).any(axis=0) | (sizes[1] * sizes[2] > 1.2)
         if not is_coarse.any():
             chart = LocalChart(name, x[:, :N_TERMS], at_nodes[0], at_nodes[2])
-            where = {"start": 0.0, "stop": math.inf, "lower": -math.inf, "upper": math.inf}
             return Period(
-                process=process, chart=chart, ends=chart.ends, keeps=(False, False), **where
+                start=0.0,
+                stop=math.inf,
+                process=process,
+                chart=chart,
+                ends=chart.ends,
+                keeps=(False, False),
+                lower=-math.inf,
+                upper=math.inf,
             )
         edges = np.union1d(edges, (edges[:-1] + edges[1:])[is_coarse] / 2)
         if len(edges) > _MOST_CELLS:

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from stochproc.inference.forward import Ask, Questions, refinements, solve
+from stochproc.inference.forward import Ask, Questions, solve
 from stochproc.inference.grids import Resolution, TooFine
 from stochproc.inference.rows import grouped
 from stochproc.inference.unit_process import UnitProcess
@@ -105,7 +105,7 @@ def passages_by_forward_equation(
     curves = [_Curve(units[0], t0, questions, same) for same in grouped(keys)]
     found = np.empty(len(rows))
     with contextlib.suppress(TooFine):
-        for resolution in refinements(_COARSEST):
+        for resolution in _COARSEST.refinements():
             lengths = [len(curve.times) for curve in curves]
             x0 = np.repeat([curve.x0 for curve in curves], lengths)
             ask = np.repeat([curve.ask for curve in curves], lengths)

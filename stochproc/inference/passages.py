@@ -165,8 +165,8 @@ def _smooth_levels(lower: Level, upper: Level, start: float, stop: float) -> Lev
     """Return the levels, if they have no jump or kink until they meet."""
     if not (callable(lower) or callable(upper)):
         return lambda t: np.array([[lower], [upper]]) + 0 * t
-    span = {"t0": start, "t_end": stop + _BEYOND * (stop - start), "starts": (0.0,)}
-    timeline = Timeline(BrownianMotion(), None, lower=lower, upper=upper, **span)
+    span = {"t0": start, "t_end": stop + _BEYOND * (stop - start)}
+    timeline = Timeline(BrownianMotion(), None, lower=lower, upper=upper, starts=(0.0,), **span)
     period = timeline.period(0)
     if period.stop < timeline.t_end:
         widths = np.diff(period.levels(np.array([0.0, period.length])), axis=0)[0]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochproc.inference.bridge import log_bridge_density, tolerance
-from stochproc.inference.forward import SAME_TIME, Ask, Questions, refinements, solve
+from stochproc.inference.forward import SAME_TIME, Ask, Questions, solve
 from stochproc.inference.grids import Resolution, TooFine
 from stochproc.inference.local_chart import local_period
 from stochproc.inference.rows import (
@@ -30,7 +30,8 @@ from stochproc.transforms.ends import Behaviour
 
 _COARSEST = Resolution(degree=10, span=5.0, n_steps=14)
 _STARTS_AT_ONCE = 256
-_STEEP = 60.0
+_STEEP, _HOPELESS = 60.0, 300.0
+"""Minus the log of a density that is better had by reversal, and of one that is out of reach."""
 _NEIGHBOURHOOD = 16.0  # Starts within so many standard deviations share a mesh.
 
 
@@ -217,14 +218,16 @@ def _by_forward_equation(
     to_unit = np.where(questions.ask == Ask.DENSITY, to_unit, -np.log(roots)) + gains
     found, unsettled = np.full(len(rows), np.nan), np.arange(len(rows))
     with contextlib.suppress(TooFine):
-        for resolution in refinements(_COARSEST):
+        for resolution in _COARSEST.refinements():
             before = found[unsettled]
             found[unsettled] = now = solve(units, t0, questions.take(unsettled), resolution)
             allowed = tolerance(now + to_unit[unsettled], roots[unsettled] ** 2)
             is_settled = (np.abs(now - before) < allowed) | np.isneginf(now)
             if not len(unsettled := unsettled[~is_settled]):
                 return found
-            if resolution.effort > 2 and np.isnan(now).any():  # It underflows.
+            if resolution.effort > 2 and not np.all(
+                now[~is_settled] + to_unit[unsettled] - gains[unsettled] > -_HOPELESS
+            ):
                 break
     if len(np.unique(questions.x0[unsettled])) > 1:
         for half in np.array_split(unsettled[np.argsort(questions.x0[unsettled])], 2):

@@ -11,6 +11,7 @@ from stochproc.support.arrays import Floats, Mask
 from stochproc.timing.period import FIRST_WEIGHT, Period
 from stochproc.timing.timeline import Timeline
 from stochproc.transforms.cell_kernels import find_cell
+from stochproc.transforms.cells import UPWARD_SHARE
 from stochproc.transforms.ends import Behaviour
 from stochproc.transforms.kernels import Model, drift_at, drift_integral, near_cell
 
@@ -111,19 +112,17 @@ class UnitProcess:
         size = np.abs(drift).max(axis=1) + 1 / (high - low)
         is_rough = np.abs(drift[:, 0] - drift[:, 1]) > _JUMP * size
         is_rough |= np.abs(slope[:, 0] - slope[:, 1]) > 100 * _JUMP * (size**2 + abs(slope[:, 0]))
-        is_known = np.isfinite(drift).all(axis=(0, 1))
-        found = edges[is_known & is_rough.any(axis=0)]
-        return np.union1d(found, edges[is_known][self.density_jumps(edges[is_known]) != 1])
+        return edges[is_rough.any(axis=0) | (self.density_jumps(edges) != 1)]
 
     def density_jumps(self, z: Floats) -> Floats:
         """Return the density of Z just above each point, over that just below it."""
-        if not len(z):
-            return z
-        ratios = self.diffusion(np.nextafter(z, -np.inf)) / self.diffusion(z)
-        return np.where(np.abs(ratios - 1) > _JUMP, ratios, 1.0)
+        model = self.chart.model
+        cells = model.edges.searchsorted(z).clip(max=len(model.rows) - 1)
+        shares = np.where(model.edges[cells] == z, model.rows[cells, UPWARD_SHARE], 0.0)
+        return np.where((shares > 0) & (np.abs(shares - 0.5) > 1e-10), shares / (1 - shares), 1.0)
 
     def log_speed_ratio(self, z0: Floats, z: Floats) -> Floats:
-        """Return the log of the speed density at each `z` over that at its `z0`, with no weights."""
+        """Return the log of the speed density at each `z` over that at its `z0`, if b is steady."""
         points = self.breakpoints(min(z0.min(), z.min()), max(z0.max(), z.max()))
         jumps = np.append(0.0, np.log(self.density_jumps(points)).cumsum())
         before, after = jumps[points.searchsorted([z0, z], "right")]

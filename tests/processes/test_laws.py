@@ -183,3 +183,43 @@ def test_a_law_that_scipy_lacks_has_a_family_too():
         law = process.transition(0.5, 2.0)
         plain = law.dist(*law.args, **law.kwds)
         assert_allclose([plain.pdf(1), plain.cdf(1)], [law.pdf(1), law.cdf(1)])
+
+
+def test_the_family_of_a_law_with_an_atom_has_the_atom():
+    law = cir(0, 0, 0.2).transition(1.0, 50.0)
+    plain = law.dist(*law.args, **law.kwds)
+    assert plain.cdf(0) == pytest.approx(np.exp(-1))
+    for method in ("cdf", "sf", "logcdf", "logsf", "pdf"):
+        assert_allclose(getattr(plain, method)([-1, 0, 1]), getattr(law, method)([-1, 0, 1]))
+    assert_allclose(plain.ppf([0.2, 0.5]), law.ppf([0.2, 0.5]))
+    assert_allclose(plain.stats("mvsk"), law.stats("mvsk"))
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        sp.BrownianMotion(mu=1),
+        gbm(0.1, 0.3),
+        sp.OrnsteinUhlenbeck(kappa=4, theta=1, sigma=2),
+        cir(1, 0.01, 1),
+        cir(1, 0, 1),
+        sp.Bessel(dimension=3),
+    ],
+)
+def test_arrays_give_a_law_for_each_entry(process):
+    """The mean of the draws is within 5 standard errors, which fails on 1e-5 of seeds in all."""
+    x0, t = np.array([0.5, 2.0]), np.array([[0.01], [2.0]])
+    laws, each = process.transition(x0, t), [process.transition(a, b) for b in t.flat for a in x0]
+    for method, at in (
+        ("logpdf", [0.6]),
+        ("cdf", [0.6]),
+        ("logsf", [9]),
+        ("ppf", [0.3]),
+        ("std", []),
+    ):
+        known = [getattr(law, method)(*at) for law in each]
+        assert_allclose(getattr(laws, method)(*at).ravel(), known, rtol=1e-9)
+    draws = laws.rvs((10_000, 2, 2), random_state=0)
+    assert np.all(np.abs(draws.mean(axis=0) - laws.mean()) < 5 * laws.std() / 100)
+    with pytest.raises(ValueError, match=r"t\[1\] is 0"):
+        process.transition(x0, [1, 0])
