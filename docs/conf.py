@@ -3,12 +3,15 @@
 import doctest
 import inspect
 import re
+import sys
 from pathlib import Path
 
 import attrs
 from sphinx.util import logging
 
 import stochproc
+
+sys.path.insert(0, str(Path(__file__).parent))
 
 project = "stochproc"
 release = stochproc.__version__
@@ -53,7 +56,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": "tutorial_order.by_number",
     "run_stale_examples": True,  # The package may have changed even if a script has not.
     "abort_on_example_error": True,
     "capture_repr": (),
@@ -68,6 +71,7 @@ BUILT_BY_THE_LIBRARY = {
     stochproc.Block,
     stochproc.Course,
     stochproc.Estimate,
+    stochproc.Fit,
     stochproc.Passages,
     stochproc.Path,
     stochproc.PathInputs,

@@ -7,8 +7,8 @@ cases of the model of Chan, Karolyi, Longstaff and Sanders (CKLS),
 
 .. math:: dr = \kappa(\theta - r)\,dt + \sigma r^\gamma\,dW,
 
-with :math:`\gamma` 0 and 1/2. You will fit all three to 36 years of data by their exact likelihoods,
-and simulate the best.
+with :math:`\gamma` 0 and 1/2. You will fit all three to 36 years of data by their exact
+likelihoods, and simulate the best.
 """
 
 # %%

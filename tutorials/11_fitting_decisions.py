@@ -2,8 +2,8 @@ r"""
 Did the monkey's bounds collapse?
 =================================
 
-A monkey watched moving dots, of which a share, the *coherence*, went one way, and said which. In the
-drift-diffusion model its evidence builds up as
+A monkey watched moving dots, of which a share, the *coherence*, went one way, and said which. In
+the drift-diffusion model its evidence builds up as
 
 .. math:: dX = k \cdot \text{coherence}\,dt + dW
 

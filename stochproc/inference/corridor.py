@@ -204,4 +204,9 @@ def _collocation(n: int) -> tuple[Floats, Floats, Floats, Floats]:
     y = chebyshev.chebpts2(n)
     series = np.linalg.inv(chebyshev.chebvander(y, n - 1))
     slope, bend = (chebyshev.chebval(y, chebyshev.chebder(series, k)).T for k in (1, 2))
-    return y, slope, bend, chebyshev.chebval(1, chebyshev.chebint(series, lbnd=-1))
+    return (
+        y,
+        slope.astype(float),
+        bend.astype(float),
+        np.asarray(chebyshev.chebval(1, chebyshev.chebint(series, lbnd=-1)), float),
+    )

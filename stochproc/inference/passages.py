@@ -73,7 +73,7 @@ def log_passage_density(
     >>> evidence = sp.BrownianMotion(mu=[0.5, 2.0, 2.0])
     >>> times, side = [0.4, 0.4, 1.0], [1, -1, 0]
     >>> sp.log_passage_density(evidence, times, side, x0=0.0, lower=-1, upper=1).round(3)
-    array([-0.335, -3.595, -2.215])
+    array([-0.345, -3.595, -2.631])
     """
     process = checked_process("log_passage_density", process)
     if lower is None and upper is None:

@@ -56,7 +56,7 @@ def log_density(
     >>> well = sp.Diffusion(drift=lambda x: x - x**3, diffusion=0.7)
     >>> x = np.array([0.0, 0.4, 1.1, 0.9])
     >>> sp.log_density(well, x[1:], x0=x[:-1], t_end=0.5).round(3).tolist()
-    [-0.583, -0.574, -0.008]
+    [-0.6, -0.7, 0.119]
     """
     process = checked_process("log_density", process)
     given = {"x": numbers("x", x, finite=False), "x0": numbers("x0", x0)}

@@ -67,7 +67,8 @@ class Process(abc.ABC):
     def transition(self, x0: float, t: float) -> Any:
         """Return the law of the state a time `t` after `x0`, as a frozen SciPy distribution.
 
-        This is optional: no simulation uses it.
+        This is optional: no simulation uses it. A built-in process takes arrays for `x0` and `t`,
+        and gives a law for each entry.
         """
         raise NotImplementedError(
             f"{type(self).__name__} has no transition law in closed form; draw from the law with "

@@ -2,7 +2,7 @@
 
 import argparse
 
-from tests.benchmarks import accuracy, bias, costs, heston, scaling
+from tests.benchmarks import accuracy, bias, costs, heston, likelihoods, scaling
 
 PARTS = {
     part.__name__: part
@@ -10,6 +10,7 @@ PARTS = {
         costs.costs,
         accuracy.accuracy,
         heston.heston,
+        likelihoods.likelihoods,
         scaling.threads,
         scaling.memory,
         scaling.start,

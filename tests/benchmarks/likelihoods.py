@@ -29,7 +29,7 @@ def pymle_methods():
 
         return terms
 
-    names = {"Euler": "Euler", "Shoji-Ozaki": "ShojiOzaki", "Aït-Sahalia": "AitSahalia"}
+    names = {"Euler": "Euler", "Kessler": "Kessler", "Aït-Sahalia": "AitSahalia"}
     return {f"pymle, {k}": method(getattr(densities, f"{v}Density")) for k, v in names.items()}
 
 

@@ -46,7 +46,9 @@ def test_the_three_halves_model_is_one_over_cir(t):
     assert_accurate(process, law, 0.7, t, to_state=lambda y: (1 / y, 2 * np.log(y)))
 
 
-@pytest.mark.parametrize(("t0", "t"), [(0.0, 0.25), (1.0, 12.0)])
+@pytest.mark.parametrize(
+    ("t0", "t"), [(0.0, 0.25), (1.0, 3.0), pytest.param(1.0, 12.0, marks=pytest.mark.slow)]
+)
 def test_hull_white_with_a_noise_that_changes(t0, t):
     def push(s):
         return 0.006 - 0.003 * np.exp(-0.4 * s)
