@@ -73,7 +73,9 @@ class Corridor:
         self._potential, self._series = np.append(0.0, b / (powers + 1)), _short_time_series(b)
         self._phi = -self._series[0] * np.arange(1, self._series.shape[1] + 1)
         self._gaps = np.abs(self._levels(np.zeros(1)))
-        self._t = horizon * np.geomspace(min(self._gaps.min() ** 2 / horizon / 400, 0.01), 1, 400)
+        # These times crowd toward both the start and the horizon, near which the levels may meet.
+        odds = np.geomspace(min(self._gaps.min() ** 2 / horizon / 400, 0.01), 100, 400)
+        self._t = horizon * 1.01 * odds / (1 + odds)
         self._widths = np.diff(self._levels(self._t), axis=0)[0]
         decays = np.pi**2 / 2 * np.diff(self._t, prepend=0) / np.maximum(self._widths, 0) ** 2
         n_alive = max(np.cumsum(decays).searchsorted(_EMPTY), 2)
@@ -149,14 +151,17 @@ class Corridor:
             half[n_known:],
         )
         flow = (np.einsum("kj,kji->ki", differences, z[history]) - z[n_known:]) / h
-        # Transposed, as LAPACK wants them.
-        matrices = -flow[:, None, 1:-1] * slope[1:-1, 1:-1].T
-        matrices -= (now / (2 * h * h))[..., None] * bend[1:-1, 1:-1].T
+        # Each equation is divided by the factor of q'', and transposed, as LAPACK wants it.
+        scales = -2 * h * h / now
+        matrices = np.einsum("kj,ij->kij", -scales * flow[:, 1:-1], slope[1:-1, 1:-1].T.copy())
+        matrices += bend[1:-1, 1:-1].T.copy()
         shifts = differences[:, -1] - (differences * decay[history]).sum(axis=1)
-        np.einsum("kii->ki", matrices)[...] += shifts[:, None] + now * phi[n_known:, 1:-1]
-        inner, memory = r[:, 1:-1], -differences[:, :-1]
+        np.einsum("kii->ki", matrices)[...] += scales * (
+            shifts[:, None] + now * phi[n_known:, 1:-1]
+        )
+        inner, memory = r[:, 1:-1], -scales * differences[:, :-1]
         for k, (matrix, recall) in enumerate(zip(matrices, memory, strict=True), start=n_known):
-            inner[k] = lapack.dgesv(matrix.T, recall @ inner[k - _ORDER : k], 1, 1)[2]
+            inner[k] = lapack.dgesv(matrix.T, recall.dot(inner[k - _ORDER : k]), 1, 1)[2]
 
         fluxes = (r @ slope[[0, -1]].T * [1, -1] / (2 * half)).T
         fluxes[:, :n_known] = (

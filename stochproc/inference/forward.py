@@ -16,7 +16,7 @@ from stochproc.inference.grids import (
     segments,
 )
 from stochproc.inference.mesh import Boundary, Mesh
-from stochproc.inference.radau import advance
+from stochproc.inference.radau import advance, interpolate, nearest_steps
 from stochproc.inference.reach import Budget, reach
 from stochproc.inference.unit_process import UnitProcess
 from stochproc.support.arrays import Floats, Indices
@@ -25,7 +25,6 @@ from stochproc.transforms.ends import Behaviour
 _UNDERFLOW = 1e-290
 SAME_TIME = 1e-13
 """Times with this relative difference are one: a break is found only to rounding."""
-_N_INTERPOLATED = 8
 
 
 class Ask(enum.IntEnum):
@@ -205,11 +204,9 @@ class _Solver:
         # What leaves by a level has stopped. What leaves by an end rests there.
         resting = self._resting + losses * ~unit.has_level[:, None]
         if len(rows):
-            window = _window(np.log(steps[first:]), np.log(elapsed))
-            near = first + window[0]
+            near = nearest_steps(steps, first, elapsed)
             logs = self._read(segment, mesh, edges, coefficients, resting, rows, near)
-            is_zero = np.isneginf(logs[:, 0])
-            self._answers[rows] = np.where(is_zero, -np.inf, (logs * window[1]).sum(axis=1))
+            self._answers[rows] = interpolate(steps[near], logs, elapsed)
         self._resting = resting[-1]
         self._density = _Density(unit, mesh, edges[-1], coefficients[-1].copy())
 
@@ -335,13 +332,3 @@ class _Solver:
             values[i] = series[steps[i], columns[i]]
         values = np.where(np.abs(values) > _UNDERFLOW, np.abs(values), np.nan)
         return np.where(np.isneginf(logs[:, None]), -np.inf, np.log(values) + logs[:, None])
-
-
-def _window(knots: Floats, at: Floats) -> tuple[Indices, Floats]:
-    """Return the knots nearest to each point, and their weights in Lagrange's interpolation."""
-    n = min(_N_INTERPOLATED, len(knots))
-    firsts = np.clip(knots.searchsorted(at) - n // 2, 0, len(knots) - n)
-    near = firsts[:, None] + np.arange(n)
-    gaps, is_same = knots[near, None] - knots[near][:, None], np.eye(n, dtype=bool)
-    ratios = (at[:, None] - knots[near])[:, None] / np.where(is_same, 1.0, gaps)
-    return near, np.where(is_same, 1.0, ratios).prod(axis=2)

@@ -12,7 +12,12 @@ from stochproc.approximation.functions import UserFunction
 from stochproc.inference.brownian import log_brownian_passage
 from stochproc.inference.corridor import Corridor, Levels, Smooth, as_smooth
 from stochproc.inference.forward import Ask, Questions
-from stochproc.inference.passage_curves import FLOOR, passages_by_forward_equation, tolerance
+from stochproc.inference.passage_curves import (
+    FLOOR,
+    LEAST_PEAK,
+    passages_by_forward_equation,
+    tolerance,
+)
 from stochproc.inference.rows import (
     Table,
     check_starts,
@@ -79,7 +84,7 @@ def log_passage_density(
     if lower is None and upper is None:
         raise ValueError("lower and upper are both None; pass at least one level.")
     levels = _level("lower", lower, -math.inf), _level("upper", upper, math.inf)
-    given = {"times": numbers("times", times), "side": numbers("side", side)}
+    given = {"times": numbers("times", times, finite=False), "side": numbers("side", side)}
     given |= {"x0": numbers("x0", x0), "t0": numbers("t0", t0)}
     is_side = (np.abs(given["side"]) == 1) | (given["side"] == 0)
     require(is_side, "side", given["side"], "pass -1 for lower, +1 for upper, or 0 for neither")
@@ -133,6 +138,11 @@ def _of_model(
     smooth_levels: Callable[[float], Levels | None],
 ) -> Floats:
     """Return the densities under one model, each by the quickest method that serves."""
+    for row in trials.rows[np.isposinf(trials.t)][:1]:
+        raise ValueError(
+            f"times is inf in row {row}, which only BrownianMotion between fixed levels takes; "
+            "pass the time at which that trial was given up."
+        )
     is_timed, are_fixed = depends_on_time(process), not (callable(lower) or callable(upper))
     if are_fixed and not is_timed:
         trials = trials._replace(t=trials.t - trials.t0, t0=np.zeros_like(trials.t0))
@@ -189,10 +199,11 @@ def _in_corridor(process: Process, levels: Levels, are_fixed: bool, trials: _Tri
     if are_fixed and len(smooth.x) == 1:
         gaps = (trials.x0 - lower[0]) / smooth.sigma, (upper[0] - trials.x0) / smooth.sigma
         return log_brownian_passage(t, trials.side, smooth.drifts / smooth.sigma + 0 * t, *gaps)
-    for i in grouped(trials.x0):
+    found[:], rows = -np.inf, np.flatnonzero(is_open[-len(t) :])
+    for i in (rows[same] for same in grouped(trials.x0[rows])):
         corridor = Corridor(smooth, levels, trials.x0[i[0]], t[i].max())
         found[i] = _settled(corridor, t[i], trials.side[i].astype(np.intp) + 1)
-    return np.where(is_open[-len(t) :], found, -np.inf)
+    return found
 
 
 def _settled(corridor: Corridor, t: Floats, curve: Indices) -> Floats:
@@ -203,7 +214,8 @@ def _settled(corridor: Corridor, t: Floats, curve: Indices) -> Floats:
             # A row outside the steps stands or falls with the nearest step.
             at = np.concatenate([np.clip(t, steps[2], steps[-1]), t, steps])
             now, rows = curves(at), (curve, np.arange(len(t)))
-            peaks = np.maximum(now.max(axis=1, keepdims=True), [[-np.inf], [0.0], [-np.inf]])
+            peaks = now.max(axis=1, keepdims=True, initial=LEAST_PEAK - math.log(steps[-1]))
+            peaks[1] = 0.0
             depths = (now - peaks)[rows]
             errors = np.abs(now[rows] - before(at[: len(t)])[rows])
             if np.any((t > steps[-1] * (1 + 1e-9)) & (depths > FLOOR)):

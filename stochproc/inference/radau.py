@@ -14,10 +14,10 @@ from numpy.polynomial import legendre
 
 from stochproc.inference.grids import Segment, TooFine
 from stochproc.inference.mesh import Mesh
-from stochproc.support.arrays import Floats
+from stochproc.support.arrays import Floats, Indices
 
 _N_STAGES = 5
-_STEPS_AT_ONCE = 16
+_STEPS_AT_ONCE, _N_INTERPOLATED = 16, 8
 _MOST_STEADY, _MOST_UNSTEADY, _MOST_STORED = 6e6, 6e5, 3e7
 """Coefficients times steps: some seconds of work, and with the columns too, 240 MB."""
 
@@ -57,6 +57,23 @@ def advance(segment: Segment, mesh: Mesh, steps: Floats, moments: Floats) -> tup
         moments = np.concatenate([local[:, :-1].reshape(-1, n_columns), local[-1, -1:]])
         moments[mesh.degree : -1 : mesh.degree] += local[:-1, -1]
     return history[:, :-2], history[:, -2:].cumsum(axis=0)
+
+
+def nearest_steps(steps: Floats, first: int, at: Floats) -> Indices:
+    """Return for each time the steps, from `first` on, among which to interpolate."""
+    n = min(_N_INTERPOLATED, len(steps) - first)
+    return np.clip(steps.searchsorted(at) - n // 2, first, len(steps) - n)[:, None] + np.arange(n)
+
+
+def interpolate(times: Floats, logs: Floats, at: Floats) -> Floats:
+    """Interpolate each row by Lagrange's formula, in the log of time."""
+    knots, is_same = np.log(times / at[:, None]), np.eye(times.shape[1], dtype=bool)
+    ratios = knots[:, None] / np.where(is_same, 1.0, knots[:, None] - knots[..., None])
+    found = (logs * np.where(is_same, 1.0, ratios).prod(axis=2)).sum(axis=1)
+    # Once the paths have run out, steps are long and values are noise, which must not be magnified.
+    after = (knots[:, :-1] < 0).sum(axis=1, keepdims=True)
+    ceilings = np.take_along_axis(logs, np.maximum(after - np.arange(2), 0), axis=1).max(axis=1) + 1
+    return np.where(np.isneginf(ceilings), -np.inf, np.minimum(found, ceilings))
 
 
 def _systems(segment: Segment, mesh: Mesh, steps: Floats) -> Iterator[tuple[float, Floats, Floats]]:

@@ -241,3 +241,14 @@ def test_the_edges_of_the_law(process):
     ):
         with pytest.raises(ValueError, match=message):
             sp.log_passage_density(process, **{"times": 1, "side": 1, "x0": 0, "upper": 1} | change)
+
+
+@pytest.mark.parametrize("lower", [None, -1.0])
+def test_a_lone_trial_far_in_a_tail_is_finite_and_near_the_truth(lower):
+    nearly_brownian = sp.OrnsteinUhlenbeck(kappa=1e-12, theta=0.0, sigma=1.0)
+    for t, side in ((1e-6, 1), (0.01, 1), (300.0, 1), (300.0, 0)):
+        found, known = (
+            sp.log_passage_density(process, t, side, x0=0.0, lower=lower, upper=1.0)
+            for process in (nearly_brownian, sp.BrownianMotion())
+        )
+        assert found == pytest.approx(known, rel=0.05)
