@@ -173,6 +173,7 @@ def expect(
     n_paths: int | None = None,
     stderr: float | None = None,
     max_paths: int = MAX_PATHS,
+    controls: bool = True,
     rng: Random = None,
     first_path: int = 0,
     workers: int | None = None,

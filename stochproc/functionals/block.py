@@ -151,13 +151,11 @@ class Block:
         steps, course = self.steps, self.course
         if steps.marked is None or self.mark_rates is None:
             return PoissonTimes(np.empty(0, np.intp), *np.empty((5, 0)))
-        rows, j = np.divmod(np.flatnonzero(steps.marked), steps.marked.shape[1])
-        is_real = (j < self.n_steps[rows]) & (self.mark_rates[rows] > 0)
-        rows, j = rows[is_real], j[is_real] + 1
-        time, rates = steps.times[rows, j], self.mark_rates[rows]
+        rows, j = marked_steps(self)
+        time, rates = steps.times[rows, j + 1], self.mark_rates[rows]
         if course.period.clock is not None:
             rates = rates * course.period.clock.speed(course.elapsed(time))
-        values = course.states(steps.knots[rows, j])
+        values = course.states(steps.knots[rows, j + 1])
         undiscounted = np.ones(len(rows)), np.zeros(len(rows))
         return PoissonTimes(rows, course.user_times(time), values, rates, *undiscounted)
 
@@ -189,6 +187,14 @@ class Block:
         lower, upper = (self._states(hull) for hull in hulls(self))
         check_finite(self.whole, lower, upper)
         return frozen(lower), frozen(upper)
+
+
+def marked_steps(block: Block) -> tuple[Indices, Indices]:
+    """Return the row and the column of each step that ends on a Poisson time."""
+    marked, rates = np.asarray(block.steps.marked), np.asarray(block.mark_rates)
+    rows, j = np.divmod(np.flatnonzero(marked), marked.shape[1])
+    is_real = (j < block.n_steps[rows]) & (rates[rows] > 0)
+    return rows[is_real], j[is_real]
 
 
 def at_last_knot(steps: Steps, name: str) -> Floats:

@@ -121,6 +121,14 @@ def poisson_weights(functional: object) -> "PoissonWeights | None":
     return method if isinstance(method, PoissonWeights) else None
 
 
+def rates_at(discount: DiscountFactor | None, x: Floats, t: Floats) -> Floats:
+    """Return a rate that all paths share, at some states and times."""
+    if (weights := poisson_weights(discount)) is not None:
+        return evaluate(weights.rate, np.arange(len(x)), x, t)
+    rate = 0.0 if discount is None else discount.rate
+    return np.full(len(x), rate(t) if callable(rate) else rate)
+
+
 def _fill_discounts(functional: Functional, block: Block, weights: Floats, rates: Numbers) -> None:
     """Show other functionals the run's own discount at the Poisson times."""
     discount = block.whole.inputs.discount

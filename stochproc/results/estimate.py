@@ -200,6 +200,18 @@ class Moments:
             lower, upper = self.lower.merged(other.lower), self.upper.merged(other.upper)
         return Moments(value, lower, upper, self.is_share & other.is_share)
 
+    def part(self, k: int) -> "Moments":
+        """Return one row of the columns of exact numbers."""
+        sums = self.value.part(k)
+        return Moments(sums, sums, sums, self.is_share[k])
+
+    def floored(self, least: PerColumn) -> "Moments":
+        """Return those of exact numbers, spread so that their standard error is at least this."""
+        n, sums = self.n_paths, self.value
+        squares = np.maximum(sums.squares, np.ldexp(least, -sums.exponent) ** 2 * n * (n - 1.0))
+        sums = attrs.evolve(sums, squares=squares)
+        return Moments(sums, sums, sums, self.is_share)
+
     @property
     def n_paths(self) -> int:
         return self.value.n
@@ -226,7 +238,7 @@ class Moments:
             stderr=_plain(self.value.stderr),
             n_paths=self.n_paths,
             bracket=self.bracket,
-            variance_ratio=variance_ratio,
+            variance_ratio=_plain(variance_ratio),
             terms=(_Term(1.0, self, source or Source()),),
         )
 

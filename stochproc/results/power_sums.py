@@ -75,6 +75,12 @@ class PowerSums:
         fourths = np.ldexp(self.fourths, 4 * shift)
         return PowerSums(self.n, self.mean, squares, cubes, fourths, exponent)
 
+    def part(self, k: int) -> "PowerSums":
+        """Return the sums of one row of the columns."""
+        exponent = np.broadcast_to(self.exponent, self.mean.shape)
+        fields = self.mean, self.squares, self.cubes, self.fourths, exponent
+        return PowerSums(self.n, *(field[k] for field in fields))
+
     @property
     def spread(self) -> Floats:
         """The root mean square of the deviations."""

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator
 import attrs
 import numpy as np
 
+from stochproc.controls.control import Control
 from stochproc.functionals.applying import apply as apply_functionals
 from stochproc.functionals.run import Run
 from stochproc.results.estimate import Moments
@@ -141,11 +142,22 @@ def _reduce(task: Task, monitor: Monitor) -> _Tree:
         for row in range(0, inputs.n_paths, size):
             rows = slice(row, row + size)
             group = [x.each(operator.itemgetter(rows)) for x in columns]
-            paid = worth(select(inputs, rows), group, is_exact)
+            paid = _averaged(select(inputs, rows), group, is_exact)
             with np.errstate(all="ignore"):
                 moments = Moments.of(paid.value, paid.lower, paid.upper)
             _graft(tree, task.first + first + row, size, moments)
     return tree
+
+
+def _averaged(inputs: PathInputs, columns: list[Bounds], is_exact: bool) -> Bounds:
+    """Return the discounted payoff. With a control, each path has a row with it and one without."""
+    if not isinstance(inputs.functionals[-1], Control):
+        return worth(inputs, columns, is_exact)
+    plain = attrs.evolve(inputs, functionals=inputs.functionals[:-1])
+    paid, control = worth(plain, columns[:-1], is_exact).value, columns[-1].value
+    if paid.size != control.size:
+        raise ValueError("The payoff changes its shape; give every path a row of one shape.")
+    return Bounds.exact(np.stack([paid - control.reshape(paid.shape), paid], axis=1))
 
 
 def _graft(tree: _Tree, first: int, size: int, moments: Moments) -> None:

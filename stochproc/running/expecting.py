@@ -13,12 +13,14 @@ from stochproc.processes.per_path import number_or_column, warn_if_dated
 from stochproc.results.estimate import Estimate, Moments, Source
 from stochproc.running.arguments import MOST_PATHS, Given, Options, checked_inputs, checked_options
 from stochproc.running.averaging import average, payoff_of, row_width
+from stochproc.running.controlling import Choice, choose_control, may_control, table_error, unseen_error
 from stochproc.running.jobs import Groups, job_for
 from stochproc.running.measuring import listed, narrow_jobs, state_bytes, trial_run
 from stochproc.running.parts import Parts
 from stochproc.running.poisson_rates import with_poisson_rates
 from stochproc.running.progress import Bar
 from stochproc.steppers.inputs import PathInputs
+from stochproc.support.arrays import Floats
 from stochproc.support.checks import real, shown, whole
 
 MAX_PATHS = 10**10
@@ -33,6 +35,9 @@ _PATHS_PER_KURTOSIS = 100
 _PATIENCE = 2**30
 # An event that was never seen is taken to have been due this often, which misses once in 20,000.
 _UNSEEN = 10
+# A control is looked for once there are so many paths for each unit of kurtosis, or else the second
+# number of them. Its own first round is no longer than that.
+_GLIMPSED, _LONGEST_ROUND = 5, 2**16
 
 
 def estimate_payoff(parts: Parts, given: Given, **model: Any) -> Estimate:
@@ -42,30 +47,61 @@ def estimate_payoff(parts: Parts, given: Given, **model: Any) -> Estimate:
     inputs = checked_inputs(given, goes_round=True, payoff=given["payoff"], **read, **model)
     options, is_exact = checked_options(given), not parts.stepper.has_tolerance
     payoff, (target, max_paths) = payoff_of(inputs, is_exact), _check_target(given, inputs)
+    if not isinstance(controls := given["controls"], bool | np.bool_):
+        raise TypeError(f"controls is {shown(controls)}; pass True or False.")
     groups = Groups(parts, inputs, is_exact)
     if is_exact:
         inputs = with_poisson_rates(groups, inputs, options)
     trial = trial_run(*(first := groups.group(0, inputs)))
     width, n_bytes = row_width(trial), sum(state_bytes(trial))
 
-    def run(paths: range | None = None, bar: Bar | None = None) -> Moments:
-        chosen = inputs if paths is None else attrs.evolve(inputs, paths=paths)
-        return average(
-            narrow_jobs(groups(chosen), options, n_bytes), chosen.n_paths, options, width, bar
-        )
+    plain_job = job_for(*first, options)
 
+    def run(paths: range, choice: Choice | None, bar: Bar | None = None) -> Moments:
+        chosen = attrs.evolve(choice.inputs if choice else inputs, paths=paths)
+        jobs = [(choice.job, chosen)] if choice else narrow_jobs(groups(chosen), options, n_bytes)
+        return average(jobs, len(paths), options, width, bar)
+
+    def choose(n_plain: Floats, plain: Moments | None = None) -> Choice | None:
+        if not (controls and may_control(plain_job, inputs, options)):
+            return None
+        if plain is not None and target is not None:
+            _check_floor(plain, target)
+        ((job, _),) = narrow_jobs([first], options, n_bytes)
+        return choose_control(job, first[1], options, n_plain, target)
+
+    origin = int(inputs.paths[0])
     if target is None:
-        moments = run()
+        choice = choose(np.array(inputs.n_paths, float))
+        moments = run(range(origin, origin + inputs.n_paths), choice)
     else:
-        cost = job_for(*first, options).path_cost
-        moments = _pursue(run, inputs, options, cost, target, max_paths)
+        moments, choice = _pursue(run, choose, inputs, options, plain_job.path_cost, target, max_paths)
     if np.isnan(moments.value.mean).any():
         raise ValueError(
             f"The payoff {payoff} is inf on some paths and -inf on others, so it has no mean; "
             "make it finite."
         )
-    indices = range(inputs.paths[0], inputs.paths[0] + moments.n_paths)
-    return moments.estimate(Source(options.seed, indices))
+    source = Source(options.seed, range(origin, origin + moments.n_paths))
+    return _controlled(moments, choice, source) if choice else moments.estimate(source)
+
+
+def _controlled(moments: Moments, choice: Choice, source: Source) -> Estimate:
+    """Return the estimate, from the moments with and without a control."""
+    left, plain = moments.part(0), moments.part(1)
+    is_served = choice.is_served.reshape(np.shape(plain.is_share))
+    with np.errstate(all="ignore"):
+        floor = np.maximum(unseen_error(plain) / plain.n_paths, table_error(plain))
+        left = left.floored(np.where(is_served & np.isfinite(floor), floor, 0.0))
+        ratio = (plain.value.stderr / left.value.stderr) ** 2
+    return left.estimate(source, np.where(is_served & (ratio > 0), ratio, 1.0))
+
+
+def _check_floor(plain: Moments, target: float) -> None:
+    if target < (floor := np.max(table_error(plain))):
+        raise ValueError(
+            f"stderr is {target:g}, below the error of about {floor:.1g} that the tables and "
+            "rounding may leave in this mean, however many the paths. Raise stderr."
+        )
 
 
 def _discount(rate: object) -> DiscountFactor | None:
@@ -105,55 +141,86 @@ def _check_target(given: Given, inputs: PathInputs) -> tuple[float | None, int]:
 
 
 def _pursue(
-    run: Callable[[range, Bar], Moments],
+    run: Callable[[range, Choice | None, Bar], Moments],
+    choose: Callable[[Floats, Moments], Choice | None],
     inputs: PathInputs,
     options: Options,
     cost: float,
     target: float,
     max_paths: int,
-) -> Moments:
-    """Run rounds, each sized by the paths before it, until the standard error meets the target."""
+) -> tuple[Moments, Choice | None]:
+    """Run rounds, each sized by the paths before it, until the standard error meets the target.
+
+    They are plain until they show the variance. If a control would pay, they begin again with it.
+    """
 
     def in_whole_rounds(n_paths: float) -> int:
         return min(math.ceil(n_paths / inputs.n_rows) * inputs.n_rows, max_paths)
 
-    n_paths, origin, moments = in_whole_rounds(_FIRST_ROUND), int(inputs.paths[0]), None
+    n_paths, origin = in_whole_rounds(_FIRST_ROUND), int(inputs.paths[0])
     patience = min(max(_PATIENCE / cost, _MOST_GROWTH * _FIRST_ROUND), max_paths)
-    bar = Bar(n_paths, options.progress)
+    bar, choice, is_open, n_done, n_lost = Bar(n_paths, options.progress), None, True, 0, 0
     try:
+        moments = run(range(origin, origin + n_paths), None, bar)
         while True:
-            n_done = moments.n_paths if moments else 0
-            latest = run(range(origin + n_done, origin + n_paths), bar)
-            moments = moments.merged(latest) if moments else latest
             bar.finish_round(n_paths - n_done)
-            wanted = _paths_wanted(moments, target, patience, max_paths)
-            note = f"stderr {np.max(moments.value.stderr):.2g}, target {target:.2g}"
-            if wanted <= n_paths:
-                bar.retarget(n_paths, note)
-                return moments
-            wanted = in_whole_rounds(min(_MARGIN * wanted, max_paths))
-            bar.retarget(wanted, note)
-            n_paths = min(wanted, _MOST_GROWTH * n_paths)
+            each = _paths_wanted(moments, choice, target, patience)
+            is_seen = n_paths >= min(_GLIMPSED * np.max(moments.kurtosis), _LONGEST_ROUND)
+            if is_open and (is_seen or each.max() > max_paths):
+                is_open = False
+                if choice := choose(each, moments):
+                    n_lost, n_paths = n_paths, in_whole_rounds(min(_MARGIN * choice.n_paths, _LONGEST_ROUND))
+                    n_done, patience = 0, patience / choice.dearness
+                    bar.retarget(n_lost + n_paths)
+                    moments = run(range(origin, origin + n_paths), choice, bar)
+                    continue
+            left = moments.part(0) if choice else moments
+            _check_reach(left, each, target, patience, max_paths)
+            note = f"stderr {np.max(left.value.stderr):.2g}, target {target:.2g}"
+            if each.max() <= n_paths:
+                bar.retarget(n_lost + n_paths, note)
+                return moments, choice
+            wanted = in_whole_rounds(min(_MARGIN * each.max(), max_paths))
+            bar.retarget(n_lost + wanted, note)
+            n_done, n_paths = n_paths, min(wanted, _MOST_GROWTH * n_paths)
+            moments = moments.merged(run(range(origin + n_done, origin + n_paths), choice, bar))
     finally:
         bar.close()
 
 
-def _paths_wanted(moments: Moments, target: float, patience: float, max_paths: int) -> float:
-    """Return the paths that the target seems to take, unless that is surely too many."""
-    n, mean, stderr = moments.n_paths, moments.value.mean, moments.value.stderr
+def _paths_wanted(moments: Moments, choice: Choice | None, target: float, patience: float) -> Floats:
+    """Return the paths that the target seems to take in each column."""
+    left = moments.part(0) if choice else moments
+    mean, stderr = left.value.mean, left.value.stderr
     if not np.isfinite(stderr).all():
         raise ValueError(
             "The payoff or its variance is infinite, so no number of paths gives "
             f"stderr={target:g}; make the payoff finite, or pass n_paths."
         )
     with np.errstate(all="ignore"):
-        is_flat, trusted = stderr == 0, _PATHS_PER_KURTOSIS * np.asarray(moments.kurtosis)
-        needed = n * (stderr / target) ** 2
-        # The variance may be this many times what it seems: three of its own standard errors.
-        doubt = np.where(is_flat, 1.0, 1 + 3 * np.sqrt(np.minimum(moments.kurtosis / n, 1)))
+        needed = left.n_paths * (stderr / target) ** 2
         unseen = _UNSEEN * np.maximum(np.abs(mean), 1) / target
-        cautious = np.maximum(np.where(is_flat, unseen, needed * doubt), patience)
-        wanted = np.maximum(needed, np.minimum(trusted, cautious))
+        cautious = np.maximum(np.where(stderr == 0, unseen, needed * _doubt(left)), patience)
+        trusted = np.minimum(_PATHS_PER_KURTOSIS * np.asarray(left.kurtosis), cautious)
+        if choice:  # What a control leaves has a vast kurtosis, so the floor stands in for that.
+            is_served = choice.is_served.reshape(np.shape(mean))
+            trusted = np.where(is_served, unseen_error(moments.part(1)) / target, trusted)
+    return np.asarray(np.maximum(needed, trusted))
+
+
+def _doubt(moments: Moments) -> Floats:
+    """Return how many times what it seems a variance may be: three of its own standard errors."""
+    doubt = 1 + 3 * np.sqrt(np.minimum(moments.kurtosis / moments.n_paths, 1))
+    return np.where(moments.value.stderr == 0, 1.0, doubt)
+
+
+def _check_reach(
+    moments: Moments, wanted: Floats, target: float, patience: float, max_paths: int
+) -> None:
+    """Refuse a target that surely takes too many paths."""
+    n, mean, stderr = moments.n_paths, moments.value.mean, moments.value.stderr
+    with np.errstate(all="ignore"):
+        is_flat, needed, doubt = stderr == 0, n * (stderr / target) ** 2, _doubt(moments)
     if (is_flat & (wanted > max_paths)).any() and n >= patience:
         raise ValueError(
             f"The payoff{', in some column,' if np.ndim(mean) else ''} was the same on all {n:,} "
@@ -169,4 +236,3 @@ def _paths_wanted(moments: Moments, target: float, patience: float, max_paths: i
             f"max_paths={max_paths:.3g}: after {n:,} paths the standard error is "
             f"{np.max(stderr):.2g}. Raise stderr or max_paths."
         )
-    return float(np.max(wanted))

@@ -30,14 +30,20 @@ _PARAMETERS = {
     "discount": (
         "float or callable, optional",
         "A rate: a number, or a function as for a drift. The payoff is multiplied by "
-        "``exp(-integral of the rate)``, from `t0` until the path stops. With a tolerance, a "
-        "function is given enclosures.",
+        "``exp(-integral of the rate)``, from `t0` until the path stops, so every column is paid "
+        "at the end; for coupons use `DiscountFactor`. With a tolerance, a function is given "
+        "enclosures.",
     ),
     "stderr": (
         "float, optional",
         "In place of `n_paths`: run until the standard error of every column is at most this.",
     ),
     "max_paths": ("int", "The most paths for a run with `stderr`."),
+    "controls": (
+        "bool",
+        "With no tolerance, whether to subtract a control of mean zero where that pays. It is "
+        "learnt from a pilot, cuts the variance, and adds no bias.",
+    ),
     "times": (
         "float or array_like",
         "The dates, from `t0` on. They may come in any order, with repeats.",

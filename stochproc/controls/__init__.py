@@ -1,0 +1,1 @@
+"""Controls: quantities of mean zero that `expect` subtracts from a payoff to cut its variance."""

@@ -1,0 +1,251 @@
+"""Choosing a control for `expect`, or none, by what it would cost and save.
+
+Ever finer splines are fitted to one pilot and judged on another, for as long as that pays. The
+pilots are keyed by the seed, and costs are counted and never timed, so the choice is repeatable.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from stochproc.approximation.functions import UserFunction
+from stochproc.compiled.streams import PILOT, Words, stream_key
+from stochproc.controls.bounds import Bound, bound_of, gauge_for
+from stochproc.controls.control import Control, Reader
+from stochproc.controls.fitting import Problem, fit_cost
+from stochproc.functionals.extremes import Maximum, Minimum
+from stochproc.functionals.points import Outcome
+from stochproc.processes.base import name_of
+from stochproc.processes.parameters import depends_on_time
+from stochproc.results.estimate import Moments
+from stochproc.running.arguments import Options
+from stochproc.running.jobs import Job
+from stochproc.running.levels import levels_at
+from stochproc.running.pilots import Pilot, run_pilot
+from stochproc.steppers.inputs import PathInputs, greatest, least
+from stochproc.support.arrays import Floats, Mask
+
+# Costs in baseline steps, as the benchmarks count them: a path, a step, a Poisson time, each column
+# there, a call of a coefficient that takes no arrays, and the set-up of a fit and of a search.
+_PATH, _STEP, _TIME, _COLUMN, _SCALAR_CALL, _FIT, _SEARCH = 45, 55, 90, 3, 300, 1e6, 6e6
+# A search may take this share of the plain run while it has found nothing of use. After that, each
+# try may take this share of the controlled run.
+_STAKE, _INVESTMENT = 0.17, 0.4
+# For a payoff of where paths end, so many paths are worth a search however cheap they are, and a
+# longer one if its first spline gains this much.
+_FEWEST_PATHS, _PROMISING = 8192, 3.0
+_TIMES_A_PATH = 8.0
+# The paths of a pilot: at first and at most. Those that judge a fit are dearer, and so fewer.
+_FIRST_FITTED, _MOST_FITTED, _FIRST_JUDGES = 4096, 2**16, 2048
+_MOST_COLUMNS, _DEAREST_FIT, _LEAST_PROGRESS = 128, 5e8, 1.2
+# A column is left alone until the pilot has so many paths for each unit of its kurtosis. For a rare
+# event, that is how often it has been seen.
+_SEEN = 40
+# With a life this many times the mean, Poisson times might cost without limit.
+_LONGEST_LIFE = 50
+# Tighter limits than these may have been set for the plain run.
+_FEWEST_STEPS, _FEWEST_BYTES = 10**4, 2**25
+# A flat end is read from this share of the way to the pilot's mean.
+_INSIDE = 1e-8
+# The tables' error in the law of a path, and that of rounding a payoff.
+_TABLE_ERROR, _ROUNDING = 1e-9, 1e-15
+DEBUG = False
+
+
+@attrs.frozen(eq=False)
+class Choice:
+    """A control, and what its pilots showed."""
+
+    job: Job
+    inputs: PathInputs
+    """The run's, with the control and its Poisson times."""
+    is_served: Mask
+    """Which columns have it."""
+    n_paths: float
+    """How many paths the run is expected to take."""
+    dearness: float
+    """The cost of a path, over that of a plain one."""
+    saving: float
+    """How many times longer the plain run would take to the same error."""
+
+
+def unseen_error(plain: Moments) -> Floats:
+    """Return a floor under a controlled standard error, times the number of paths n.
+
+    An event that n paths have not met has a chance near 1 / n, and may move the payoff as far as
+    those that they have. Beside the plain error that is nothing.
+    """
+    spread = plain.value.spread
+    return np.asarray(spread * np.sqrt(np.where(spread > 0, plain.kurtosis, 0.0)) / 2)
+
+
+def table_error(plain: Moments) -> Floats:
+    """Return the floor that no number of paths lowers."""
+    return _TABLE_ERROR * plain.value.spread + _ROUNDING * np.abs(plain.value.mean)
+
+
+def may_control(job: Job, inputs: PathInputs, options: Options) -> bool:
+    """Whether a run is of a kind that a control can serve."""
+    is_plain = not (inputs.varying or getattr(inputs, "jumps", ()))
+    has_room = options.max_steps >= max(_FEWEST_STEPS, 4 * job.path_cost)
+    has_room &= (options.max_bytes or math.inf) >= _FEWEST_BYTES
+    stepper = job.schedule.parts.stepper
+    return is_plain and has_room and not stepper.has_tolerance and "marks" in stepper.supports
+
+
+def choose_control(
+    job: Job, inputs: PathInputs, options: Options, n_plain: Floats, target: float | None
+) -> Choice | None:
+    """Return the best control that is found, if it pays.
+
+    `n_plain` has the paths that each column would take with none, to a `target` if there is one.
+    """
+    cost = _PATH + _STEP * (job.course_steps if math.isnan(job.estimate) else job.estimate)
+    stake, price = _STAKE * n_plain.max() * cost, _SEARCH + (_FIRST_FITTED + _FIRST_JUDGES) * cost
+    is_markov = all(isinstance(f, Outcome | Maximum | Minimum) for f in inputs.functionals)
+    is_likely = is_markov and target is None and inputs.n_paths >= _FEWEST_PATHS
+    if stake < price and not is_likely:
+        return None
+    search = _Search(job, inputs, stream_key(options.seed, PILOT), n_plain, target, is_likely)
+    try:
+        with np.errstate(all="ignore"):
+            best = max(search.choices(), key=lambda choice: choice.saving, default=None)
+    except (ValueError, TypeError, RuntimeError, ArithmeticError):
+        if DEBUG: raise
+        return None  # If the fault is the user's, the run will meet it and name a path of its own.
+    return best if best is not None and best.saving > 1 else None
+
+
+@attrs.define(eq=False)
+class _Search:
+    """One call's search, and its account."""
+
+    job: Job
+    inputs: PathInputs
+    key: Words
+    n_plain: Floats
+    target: float | None
+    is_likely: bool
+    plain_cost: float = 0.0
+    """That of one path."""
+    spent: float = 0.0
+
+    def choices(self) -> Iterator[Choice]:
+        """Yield controls that follow each extreme that the run has, or else none."""
+        inputs, first, name = self.inputs, self.job.schedule.first, name_of(self.inputs.process)
+        drift, diffusion = (
+            UserFunction.of_state(getattr(inputs.process, part), f"{name}.{part}", warns=False)
+            for part in ("drift", "diffusion")
+        )
+        reader = Reader(drift, diffusion, 0, np.zeros(4), (-math.inf, math.inf))
+        look = self._pilot(reader, _FIRST_FITTED)
+        while not _is_known(look).any():
+            n_paths = 4 * len(look.ends.paid)
+            if n_paths > _MOST_FITTED or n_paths * self.plain_cost > self._stake_left():
+                return
+            look = self._pilot(reader, n_paths)
+        bounds, lives = self._bounds(look), look.ends.points.t - inputs.t0
+        is_unfit = any(bound.is_wild and math.isfinite(bound.x) for bound in bounds)
+        is_unfit |= lives.max() >= _LONGEST_LIFE * lives.mean()
+        if is_unfit or look.ends.paid.shape[1] > _MOST_COLUMNS:
+            return
+        middle = (look.ends.points.x.mean() + inputs.x0) / 2
+        inside = tuple(b.x + _INSIDE * (middle - b.x) if b.is_flat else b.x for b in bounds)
+        signs = [-1] * first.needs_minimum + [1] * first.needs_maximum
+        for sign in signs if signs and not any(bound.is_wild for bound in bounds) else [0]:
+            reader = Reader(drift, diffusion, sign, gauge_for(bounds, sign), inside)
+            fitted = self._pilot(reader, len(lives)) if sign else look
+            yield from self._refinements(reader, bounds, fitted)
+
+    def _refinements(
+        self, reader: Reader, bounds: tuple[Bound, Bound], fitted: Pilot
+    ) -> Iterator[Choice]:
+        """Yield controls from finer splines and larger pilots, for as long as they may pay."""
+        job, inputs, cost = self._with_poisson_times(reader, fitted)
+        judges = self._judges(job, inputs, reader, len(fitted.ends.paid), cost)
+        problem = Problem(reader, bounds, inputs, functools.partial(levels_at, inputs))
+        edges = problem.first_edges(fitted.ends.points, judges.visits)
+        best, n_stalls, n_columns = 0.0, 0, fitted.ends.paid.shape[1]
+        while True:
+            spline, paid, is_known = problem.spline(edges), fitted.ends.paid, _is_known(fitted)
+            self.spent += _FIT + fit_cost(spline, len(paid), n_columns)
+            coefficients, finer = problem.fit(spline, fitted.ends, judges.visits, is_known)
+            variance, plain = judges.variance_left(spline, coefficients), fitted.moments
+            is_served = is_known & (variance < plain.value.spread**2 / 2)
+            coefficients[~is_served] = 0
+            n_paths, gain = self._outlook(plain, variance, is_served)
+            functionals = (*inputs.functionals, Control(reader, spline, coefficients))
+            controlled, dearness = attrs.evolve(inputs, functionals=functionals), cost / self.plain_cost
+            yield Choice(job, controlled, is_served, n_paths, dearness, gain / dearness)
+            if DEBUG: print([len(e) - 1 for e in edges], len(paid), "ratio", (plain.value.spread**2 / variance).round()[:4], f"gain {gain:.0f} dear {dearness:.1f} cost {cost:.0f} n {n_paths:.0f} spent {self.spent/1e6:.1f}")
+
+            # Finer splines come first. When they stop helping, the pilot is too small for them.
+            n_stalls, best = 0 if gain > _LEAST_PROGRESS * best else n_stalls + 1, max(best, gain)
+            most = self._outlook(plain, 0 * variance, is_served | ~is_known)[1]
+            if n_stalls > 2 or most < _LEAST_PROGRESS * best:
+                return
+            n_more = 4 * len(paid) if n_stalls == 1 and len(paid) < _MOST_FITTED else 0
+            edges = edges if n_more else finer
+            price = _FIT + fit_cost(problem.spline(edges), n_more or len(paid), n_columns)
+            price += n_more * (self.plain_cost + cost / 4)
+            allowed = _INVESTMENT * n_paths * cost if best > dearness else self._stake_left(best)
+            if not price < min(allowed, _DEAREST_FIT):
+                return
+            if n_more:
+                fitted, judges = self._pilot(reader, n_more), self._judges(job, inputs, reader, n_more, cost)
+
+    def _stake_left(self, gain: float = 0.0) -> float:
+        granted = 2 * _SEARCH if self.is_likely and gain > _PROMISING else 0.0
+        return max(_STAKE * self.plain_cost * float(self.n_plain.max()), granted) - self.spent
+
+    def _pilot(self, reader: Reader, n_paths: int) -> Pilot:
+        inputs = attrs.evolve(self.inputs, paths=range(n_paths))
+        pilot = run_pilot(attrs.evolve(self.job, key=self.key), inputs, reader)
+        self.plain_cost = _PATH + _STEP * pilot.n_steps
+        self.spent += n_paths * self.plain_cost
+        return pilot
+
+    def _judges(self, job: Job, inputs: PathInputs, reader: Reader, n_fitted: int, cost: float) -> Pilot:
+        paths = range(_MOST_FITTED, _MOST_FITTED + max(n_fitted // 4, _FIRST_JUDGES))
+        self.spent += len(paths) * cost
+        job, inputs = attrs.evolve(job, key=self.key), attrs.evolve(inputs, paths=paths)
+        return run_pilot(job, inputs, reader, keeps_visits=True)
+
+    def _with_poisson_times(self, reader: Reader, pilot: Pilot) -> tuple[Job, PathInputs, float]:
+        """Return the job and the inputs of a controlled run, and the cost of its paths."""
+        (_, t, x, *_), n_columns = pilot.ends.points, pilot.ends.paid.shape[1]
+        life, given = float(t.mean() - self.inputs.t0), greatest(self.inputs.poisson_rate)
+        rate = max(given, min(max(_TIMES_A_PATH, pilot.n_steps / 2), 4 * _TIMES_A_PATH) / life)
+        n_slow = sum(f.at_once(x[:16], t[:16]) is None for f in (reader.drift, reader.diffusion))
+        each = _TIME + _COLUMN * n_columns * (4 if reader.sign else 1) + _SCALAR_CALL * n_slow
+        steps = pilot.n_steps + (rate - given) * life
+        job = attrs.evolve(self.job, course_steps=steps, estimate=math.nan)
+        return job, attrs.evolve(self.inputs, poisson_rate=rate), self.plain_cost + rate * life * each
+
+    def _bounds(self, look: Pilot) -> tuple[Bound, Bound]:
+        inputs = self.inputs
+        may_change = max(course.stop for course in look.courses) < inputs.t_end
+        may_change &= depends_on_time(inputs.process)
+        lower, upper = (
+            bound_of(look.courses, side, absent if callable(level) else least(level), may_change)
+            for side, level, absent in ((0, inputs.lower, -math.inf), (1, inputs.upper, math.inf))
+        )
+        return lower, upper
+
+    def _outlook(self, plain: Moments, variance: Floats, is_served: Mask) -> tuple[float, float]:
+        """Return the paths that the run would take, and how many plain ones each is worth."""
+        whole, unseen, n_plain = plain.value.spread**2, unseen_error(plain), self.n_plain.max()
+        if self.target is None:
+            left = np.where(is_served, np.maximum(variance, unseen**2 / n_plain), whole)
+            return n_plain, whole.max() / left.max()
+        wanted = np.maximum(variance / self.target**2, unseen / self.target)
+        n_paths = np.where(is_served, np.maximum(wanted, _FIRST_JUDGES), self.n_plain).max()
+        return n_paths, n_plain / n_paths
+
+
+def _is_known(pilot: Pilot) -> Mask:
+    """Tell which columns the pilot has seen enough of."""
+    return np.asarray(_SEEN * pilot.moments.kurtosis <= pilot.moments.n_paths)
