@@ -59,13 +59,13 @@ def gauge_for(bounds: tuple[Bound, Bound], sign: int) -> Floats:
     for bound, inward in zip(bounds, (1, -1), strict=True):
         if bound.is_flat:
             slope *= inward * Polynomial([-bound.x, 1])
-    return np.append(slope.integ().coef, np.zeros(4))[:4]
+    return np.append(slope.integ().coef, np.zeros(4))[:4].astype(float)
 
 
 def _power(course: Course, side: int) -> float:
     """Return p, or 1 if rounding hides it."""
     end, ends = course.chart.ends[side], course.chart.ends
-    reach = min(end.zone or 1.0, ends[1].z - ends[0].z, math.sqrt(course.horizon))
+    reach = min(1.0, end.zone or 1.0, ends[1].z - ends[0].z, math.sqrt(course.horizon))
     u = (1 - 2 * side) * _NEAR * reach * np.array([1, 0.5])
     far, near = np.abs(course.chart.states(end.z + u) - end.x)
     return math.log2(far / near) if near > 1e-12 * abs(end.x) else 1.0

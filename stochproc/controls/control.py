@@ -22,9 +22,8 @@ from stochproc.functionals.run import Run
 from stochproc.processes.path_functions import evaluate
 from stochproc.results.enclosure import Enclosure
 from stochproc.steppers.course import Course
-from stochproc.support.arrays import Floats, Indices, every, some
+from stochproc.support.arrays import Floats, Indices, every
 from stochproc.transforms.ends import Behaviour
-
 
 _EXTREME, _LAST, _DISCOUNT = range(3)
 """What is kept of a path: its extreme, its last state, and then the discount's own state."""

@@ -136,8 +136,8 @@ def _basis(axis: Axis, at: float, out: Floats) -> int:
     """Write the four splines that count at a point, and two derivatives. Return the first."""
     edges, pieces, k = axis.edges, axis.pieces, 0
     inside = min(max(at, edges[0]), edges[len(pieces)])
-    for j in indices(len(pieces)):
-        k += edges[j] <= inside
+    for edge in indices(len(pieces)):
+        k += edges[edge] <= inside
     j = np.uintp(k - 1)
     per_width = 1 / (edges[k] - edges[j])
     u, scale = (inside - edges[j]) * per_width, per_width if inside == at else 0.0

@@ -15,7 +15,7 @@ from stochproc.approximation.functions import UserFunction
 from stochproc.compiled.streams import PILOT, Words, stream_key
 from stochproc.controls.bounds import Bound, bound_of, gauge_for
 from stochproc.controls.control import Control, Reader
-from stochproc.controls.fitting import Problem, fit_cost
+from stochproc.controls.fitting import Problem, first_edges, fit_cost
 from stochproc.functionals.extremes import Maximum, Minimum
 from stochproc.functionals.points import Outcome
 from stochproc.processes.base import name_of
@@ -52,7 +52,6 @@ _FEWEST_STEPS, _FEWEST_BYTES = 10**4, 2**25
 _INSIDE = 1e-8
 # The tables' error in the law of a path, and that of rounding a payoff.
 _TABLE_ERROR, _ROUNDING = 1e-9, 1e-15
-DEBUG = False
 
 
 @attrs.frozen(eq=False)
@@ -114,7 +113,6 @@ def choose_control(
         with np.errstate(all="ignore"):
             best = max(search.choices(), key=lambda choice: choice.saving, default=None)
     except (ValueError, TypeError, RuntimeError, ArithmeticError):
-        if DEBUG: raise
         return None  # If the fault is the user's, the run will meet it and name a path of its own.
     return best if best is not None and best.saving > 1 else None
 
@@ -153,10 +151,10 @@ class _Search:
         if is_unfit or look.ends.paid.shape[1] > _MOST_COLUMNS:
             return
         middle = (look.ends.points.x.mean() + inputs.x0) / 2
-        inside = tuple(b.x + _INSIDE * (middle - b.x) if b.is_flat else b.x for b in bounds)
+        low, high = (b.x + _INSIDE * (middle - b.x) if b.is_flat else b.x for b in bounds)
         signs = [-1] * first.needs_minimum + [1] * first.needs_maximum
         for sign in signs if signs and not any(bound.is_wild for bound in bounds) else [0]:
-            reader = Reader(drift, diffusion, sign, gauge_for(bounds, sign), inside)
+            reader = Reader(drift, diffusion, sign, gauge_for(bounds, sign), (low, high))
             fitted = self._pilot(reader, len(lives)) if sign else look
             yield from self._refinements(reader, bounds, fitted)
 
@@ -166,25 +164,31 @@ class _Search:
         """Yield controls from finer splines and larger pilots, for as long as they may pay."""
         job, inputs, cost = self._with_poisson_times(reader, fitted)
         judges = self._judges(job, inputs, reader, len(fitted.ends.paid), cost)
-        problem = Problem(reader, bounds, inputs, functools.partial(levels_at, inputs))
-        edges = problem.first_edges(fitted.ends.points, judges.visits)
+        breaks = [course.start for course in fitted.courses if course.index]
+        edges = first_edges(bounds, fitted.ends.points, judges.visits, inputs, breaks)
+        problem = Problem(reader, bounds, inputs, functools.partial(levels_at, inputs), edges)
         best, n_stalls, n_columns = 0.0, 0, fitted.ends.paid.shape[1]
         while True:
             spline, paid, is_known = problem.spline(edges), fitted.ends.paid, _is_known(fitted)
             self.spent += _FIT + fit_cost(spline, len(paid), n_columns)
-            coefficients, finer = problem.fit(spline, fitted.ends, judges.visits, is_known)
-            variance, plain = judges.variance_left(spline, coefficients), fitted.moments
+            coefficients, noise, finer = problem.fit(spline, fitted.ends, judges.visits, is_known)
+            # Judges may be lucky, so a fit is not believed beyond what its own pilot could show.
+            plain = fitted.moments
+            variance = np.maximum(judges.variance_left(spline, coefficients), noise / 2)
+            variance += unseen_error(plain) ** 2 / (2 * len(paid))
             is_served = is_known & (variance < plain.value.spread**2 / 2)
             coefficients[~is_served] = 0
             n_paths, gain = self._outlook(plain, variance, is_served)
             functionals = (*inputs.functionals, Control(reader, spline, coefficients))
-            controlled, dearness = attrs.evolve(inputs, functionals=functionals), cost / self.plain_cost
+            controlled, dearness = (
+                attrs.evolve(inputs, functionals=functionals),
+                cost / self.plain_cost,
+            )
             yield Choice(job, controlled, is_served, n_paths, dearness, gain / dearness)
-            if DEBUG: print([len(e) - 1 for e in edges], len(paid), "ratio", (plain.value.spread**2 / variance).round()[:4], f"gain {gain:.0f} dear {dearness:.1f} cost {cost:.0f} n {n_paths:.0f} spent {self.spent/1e6:.1f}")
 
             # Finer splines come first. When they stop helping, the pilot is too small for them.
             n_stalls, best = 0 if gain > _LEAST_PROGRESS * best else n_stalls + 1, max(best, gain)
-            most = self._outlook(plain, 0 * variance, is_served | ~is_known)[1]
+            most = self._outlook(plain, np.zeros(n_columns), is_served | ~is_known)[1]
             if n_stalls > 2 or most < _LEAST_PROGRESS * best:
                 return
             n_more = 4 * len(paid) if n_stalls == 1 and len(paid) < _MOST_FITTED else 0
@@ -195,7 +199,10 @@ class _Search:
             if not price < min(allowed, _DEAREST_FIT):
                 return
             if n_more:
-                fitted, judges = self._pilot(reader, n_more), self._judges(job, inputs, reader, n_more, cost)
+                fitted, judges = (
+                    self._pilot(reader, n_more),
+                    self._judges(job, inputs, reader, n_more, cost),
+                )
 
     def _stake_left(self, gain: float = 0.0) -> float:
         granted = 2 * _SEARCH if self.is_likely and gain > _PROMISING else 0.0
@@ -208,7 +215,9 @@ class _Search:
         self.spent += n_paths * self.plain_cost
         return pilot
 
-    def _judges(self, job: Job, inputs: PathInputs, reader: Reader, n_fitted: int, cost: float) -> Pilot:
+    def _judges(
+        self, job: Job, inputs: PathInputs, reader: Reader, n_fitted: int, cost: float
+    ) -> Pilot:
         paths = range(_MOST_FITTED, _MOST_FITTED + max(n_fitted // 4, _FIRST_JUDGES))
         self.spent += len(paths) * cost
         job, inputs = attrs.evolve(job, key=self.key), attrs.evolve(inputs, paths=paths)
@@ -223,11 +232,15 @@ class _Search:
         each = _TIME + _COLUMN * n_columns * (4 if reader.sign else 1) + _SCALAR_CALL * n_slow
         steps = pilot.n_steps + (rate - given) * life
         job = attrs.evolve(self.job, course_steps=steps, estimate=math.nan)
-        return job, attrs.evolve(self.inputs, poisson_rate=rate), self.plain_cost + rate * life * each
+        return (
+            job,
+            attrs.evolve(self.inputs, poisson_rate=rate),
+            self.plain_cost + rate * life * each,
+        )
 
     def _bounds(self, look: Pilot) -> tuple[Bound, Bound]:
         inputs = self.inputs
-        may_change = max(course.stop for course in look.courses) < inputs.t_end
+        may_change = max(course.stop for course in look.courses) < least(inputs.t_end)
         may_change &= depends_on_time(inputs.process)
         lower, upper = (
             bound_of(look.courses, side, absent if callable(level) else least(level), may_change)

@@ -13,7 +13,13 @@ from stochproc.processes.per_path import number_or_column, warn_if_dated
 from stochproc.results.estimate import Estimate, Moments, Source
 from stochproc.running.arguments import MOST_PATHS, Given, Options, checked_inputs, checked_options
 from stochproc.running.averaging import average, payoff_of, row_width
-from stochproc.running.controlling import Choice, choose_control, may_control, table_error, unseen_error
+from stochproc.running.controlling import (
+    Choice,
+    choose_control,
+    may_control,
+    table_error,
+    unseen_error,
+)
 from stochproc.running.jobs import Groups, job_for
 from stochproc.running.measuring import listed, narrow_jobs, state_bytes, trial_run
 from stochproc.running.parts import Parts
@@ -75,7 +81,9 @@ def estimate_payoff(parts: Parts, given: Given, **model: Any) -> Estimate:
         choice = choose(np.array(inputs.n_paths, float))
         moments = run(range(origin, origin + inputs.n_paths), choice)
     else:
-        moments, choice = _pursue(run, choose, inputs, options, plain_job.path_cost, target, max_paths)
+        moments, choice = _pursue(
+            run, choose, inputs, options, plain_job.path_cost, target, max_paths
+        )
     if np.isnan(moments.value.mean).any():
         raise ValueError(
             f"The payoff {payoff} is inf on some paths and -inf on others, so it has no mean; "
@@ -169,7 +177,10 @@ def _pursue(
             if is_open and (is_seen or each.max() > max_paths):
                 is_open = False
                 if choice := choose(each, moments):
-                    n_lost, n_paths = n_paths, in_whole_rounds(min(_MARGIN * choice.n_paths, _LONGEST_ROUND))
+                    n_lost, n_paths = (
+                        n_paths,
+                        in_whole_rounds(min(_MARGIN * choice.n_paths, _LONGEST_ROUND)),
+                    )
                     n_done, patience = 0, patience / choice.dearness
                     bar.retarget(n_lost + n_paths)
                     moments = run(range(origin, origin + n_paths), choice, bar)
@@ -188,7 +199,9 @@ def _pursue(
         bar.close()
 
 
-def _paths_wanted(moments: Moments, choice: Choice | None, target: float, patience: float) -> Floats:
+def _paths_wanted(
+    moments: Moments, choice: Choice | None, target: float, patience: float
+) -> Floats:
     """Return the paths that the target seems to take in each column."""
     left = moments.part(0) if choice else moments
     mean, stderr = left.value.mean, left.value.stderr

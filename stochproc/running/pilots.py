@@ -36,7 +36,9 @@ class Pilot(NamedTuple):
     def variance_left(self, spline: Spline, coefficients: Floats) -> Floats:
         """Return the variance of each column of the payoff, less a control."""
         n_paths = len(self.ends.paid)
-        last, during = (sums(spline, coefficients, x, n_paths) for x in (self.ends.points, self.visits))
+        last, during = (
+            sums(spline, coefficients, x, n_paths) for x in (self.ends.points, self.visits)
+        )
         return np.asarray((self.ends.paid - last + during).var(axis=0))
 
 
@@ -52,7 +54,13 @@ def run_pilot(job: Job, inputs: PathInputs, reader: Reader, *, keeps_visits: boo
         order = t.argsort()
         visits = Points._make([*(x[order] for x in (rows - inputs.paths[0], t, *rest)), 1.0])
     courses, n_steps = list(recorder.courses.values()), sum(recorder.steps) / inputs.n_paths
-    return Pilot(Ends(values_at(*lasts.value.T), paid), Moments.of(paid, paid, paid), visits, courses, n_steps)
+    return Pilot(
+        Ends(values_at(*lasts.value.T), paid),
+        Moments.of(paid, paid, paid),
+        visits,
+        courses,
+        n_steps,
+    )
 
 
 @attrs.frozen(eq=False)

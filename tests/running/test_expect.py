@@ -43,7 +43,7 @@ def test_it_is_the_mean_over_the_paths_that_measure_gives(tol):
 @pytest.mark.parametrize("n_paths", [3, 20_000])
 @pytest.mark.parametrize("tol", [None, 0.5])
 def test_a_ladder_prices_each_strike_from_the_same_paths(tol, n_paths):
-    run = RUN | {"tol": tol, "n_paths": n_paths}
+    run = RUN | {"tol": tol, "n_paths": n_paths, "controls": False}
     each = [sp.expect(BROWNIAN, lambda x, k=k: np.maximum(x - k, 0), **run) for k in STRIKES]
     prices = sp.expect(BROWNIAN, ladder, **run)
     np.testing.assert_allclose(prices.value, [price.value for price in each], rtol=1e-12)
@@ -130,7 +130,7 @@ def test_an_event_that_has_not_been_seen_is_no_reason_to_stop():
 
 def test_a_target_out_of_reach_is_refused_early():
     with pytest.raises(ValueError, match=r"about [19][.\d]*e\+1[34] paths.* after 1,024 paths"):
-        sp.expect(BROWNIAN, lambda x: x, **RUN, stderr=1e-7)
+        sp.expect(BROWNIAN, lambda x: x, **RUN, stderr=1e-7, controls=False)
 
 
 def raising(x):
