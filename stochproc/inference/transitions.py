@@ -230,7 +230,9 @@ def _by_forward_equation(
             ):
                 break
     if len(np.unique(questions.x0[unsettled])) > 1:
-        for half in np.array_split(unsettled[np.argsort(questions.x0[unsettled])], 2):
+        # Fewer starts allow a finer mesh. One goes alone first, so that a refusal comes soon.
+        ordered = unsettled[np.argsort(questions.x0[unsettled])]
+        for half in filter(len, np.split(ordered, [1, (len(ordered) + 1) // 2])):
             found[half] = _by_forward_equation(
                 units, t0, questions.take(half), roots[half], gains[half], rows[half]
             )

@@ -35,6 +35,13 @@ def normal(mean, spread):
             [0.26125, 0.07170, 0.02237],
             1566.455,
         ),
+        pytest.param(
+            lambda **p: models.monthly(sp.CIR(**p)),
+            {"kappa": 0.001, "theta": 0.001, "sigma": 0.001},  # It leads onto a long curved ridge.
+            [0.21895, 0.07206, 0.06665],
+            1688.743,
+            marks=pytest.mark.slow,
+        ),
         (models.fixed, {"k": 1.0, "B": 1.5, "delay": 0.1}, [10.3079, 0.74602, 0.30790], -205.487),
         pytest.param(
             models.ckls,
