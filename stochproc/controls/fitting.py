@@ -71,7 +71,7 @@ def first_edges(
     ends: Points,
     visits: Points,
     inputs: PathInputs,
-    breaks: list[float],
+    breaks: Floats,
 ) -> list[Floats]:
     """Return the edges of a small spline, from a pilot's ends and Poisson times."""
     x, gap, _ = np.hstack([_coordinates(ends), _coordinates(visits)])
@@ -101,6 +101,8 @@ class Problem:
     """The lower and the upper level of some paths at some times."""
     first: list[Floats]
     """The first edges."""
+    breaks: Floats
+    """Where a coefficient jumps in time. The quadrature must not step over a short pulse."""
 
     def spline(self, edges: list[Floats]) -> Spline:
         """Return the basis on some edges. It is flat wherever a path may go beyond them."""
@@ -112,7 +114,8 @@ class Problem:
     def fit(self, spline: Spline, ends: Ends, visits: Points, is_wanted: Mask) -> Fitted:
         """Fit the columns that are wanted. The `visits` are Poisson times, in order of time."""
         edges = [axis.edges for axis in spline[:3]]
-        grid = self._grid(edges, self._masses(edges, visits, ends.points.t))
+        cells = [*edges[:2], np.union1d(edges[2], self.breaks[self.breaks < edges[2][-1]])]
+        grid = self._grid(cells, self._masses(cells, visits, ends.points.t))
         # With no discount, a constant in f adds nothing to the control but its rounding.
         paid = ends.paid - (ends.paid.mean(axis=0) if self.inputs.discount is None else 0)
         scale = np.where(is_wanted, paid.std(axis=0), 1.0)

@@ -12,10 +12,12 @@ import attrs
 import numpy as np
 
 from stochproc.approximation.functions import UserFunction
+from stochproc.approximation.piecewise import Piecewise
 from stochproc.compiled.streams import PILOT, Words, stream_key
 from stochproc.controls.bounds import Bound, bound_of, gauge_for
 from stochproc.controls.control import Control, Reader
 from stochproc.controls.fitting import Problem, first_edges, fit_cost
+from stochproc.functionals.discount import poisson_weights
 from stochproc.functionals.extremes import Maximum, Minimum
 from stochproc.functionals.points import Outcome
 from stochproc.processes.base import name_of
@@ -25,6 +27,7 @@ from stochproc.running.arguments import Options
 from stochproc.running.jobs import Job
 from stochproc.running.levels import levels_at
 from stochproc.running.pilots import Pilot, run_pilot
+from stochproc.steppers.course import Course
 from stochproc.steppers.inputs import PathInputs, greatest, least
 from stochproc.support.arrays import Floats, Mask
 
@@ -40,7 +43,7 @@ _FEWEST_PATHS, _PROMISING = 8192, 3.0
 _TIMES_A_PATH = 8.0
 # The paths of a pilot: at first and at most. Those that judge a fit are dearer, and so fewer.
 _FIRST_FITTED, _MOST_FITTED, _FIRST_JUDGES = 4096, 2**16, 2048
-_MOST_COLUMNS, _DEAREST_FIT, _LEAST_PROGRESS = 128, 5e8, 1.2
+_MOST_COLUMNS, _MOST_BREAKS, _DEAREST_FIT, _LEAST_PROGRESS = 128, 512, 5e8, 1.2
 # A column is left alone until the pilot has so many paths for each unit of its kurtosis. For a rare
 # event, that is how often it has been seen.
 _SEEN = 40
@@ -148,6 +151,7 @@ class _Search:
         bounds, lives = self._bounds(look), look.ends.points.t - inputs.t0
         is_unfit = any(bound.is_wild and math.isfinite(bound.x) for bound in bounds)
         is_unfit |= lives.max() >= _LONGEST_LIFE * lives.mean()
+        is_unfit |= len(_breaks(inputs, look.courses)) > _MOST_BREAKS
         if is_unfit or look.ends.paid.shape[1] > _MOST_COLUMNS:
             return
         middle = (look.ends.points.x.mean() + inputs.x0) / 2
@@ -164,9 +168,11 @@ class _Search:
         """Yield controls from finer splines and larger pilots, for as long as they may pay."""
         job, inputs, cost = self._with_poisson_times(reader, fitted)
         judges = self._judges(job, inputs, reader, len(fitted.ends.paid), cost)
-        breaks = [course.start for course in fitted.courses if course.index]
+        breaks = _breaks(inputs, fitted.courses)
         edges = first_edges(bounds, fitted.ends.points, judges.visits, inputs, breaks)
-        problem = Problem(reader, bounds, inputs, functools.partial(levels_at, inputs), edges)
+        problem = Problem(
+            reader, bounds, inputs, functools.partial(levels_at, inputs), edges, breaks
+        )
         best, n_stalls, n_columns = 0.0, 0, fitted.ends.paid.shape[1]
         while True:
             spline, paid, is_known = problem.spline(edges), fitted.ends.paid, _is_known(fitted)
@@ -257,6 +263,16 @@ class _Search:
         wanted = np.maximum(variance / self.target**2, unseen / self.target)
         n_paths = np.where(is_served, np.maximum(wanted, _FIRST_JUDGES), self.n_plain).max()
         return n_paths, n_plain / n_paths
+
+
+def _breaks(inputs: PathInputs, courses: list[Course]) -> Floats:
+    """Return the times at which a coefficient or the discount rate may jump."""
+    breaks = [course.start for course in courses]
+    if (weights := poisson_weights(inputs.discount)) is not None:
+        breaks += inputs.stops.tolist() if weights.rate.reads_time else []
+    elif inputs.discount is not None and isinstance(inputs.discount.rate, Piecewise):
+        breaks += inputs.discount.rate.breaks
+    return np.array([time for time in breaks if time > inputs.t0])
 
 
 def _is_known(pilot: Pilot) -> Mask:

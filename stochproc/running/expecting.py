@@ -23,7 +23,7 @@ from stochproc.running.controlling import (
 from stochproc.running.jobs import Groups, job_for
 from stochproc.running.measuring import listed, narrow_jobs, state_bytes, trial_run
 from stochproc.running.parts import Parts
-from stochproc.running.poisson_rates import with_poisson_rates
+from stochproc.running.poisson_rates import with_poisson_rates, with_stops_at_breaks
 from stochproc.running.progress import Bar
 from stochproc.steppers.inputs import PathInputs
 from stochproc.support.arrays import Floats
@@ -55,6 +55,8 @@ def estimate_payoff(parts: Parts, given: Given, **model: Any) -> Estimate:
     payoff, (target, max_paths) = payoff_of(inputs, is_exact), _check_target(given, inputs)
     if not isinstance(controls := given["controls"], bool | np.bool_):
         raise TypeError(f"controls is {shown(controls)}; pass True or False.")
+    if is_exact and "stops" in parts.stepper.supports:
+        inputs = with_stops_at_breaks(inputs)
     groups = Groups(parts, inputs, is_exact)
     if is_exact:
         inputs = with_poisson_rates(groups, inputs, options)

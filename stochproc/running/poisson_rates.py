@@ -3,11 +3,13 @@
 A pilot with a fixed key decides, so the rate depends on no seed, number of paths or worker.
 """
 
+import contextlib
 import math
 
 import attrs
 import numpy as np
 
+from stochproc.approximation.stretches import breaks_of
 from stochproc.functionals.applying import readers
 from stochproc.functionals.block import Block
 from stochproc.functionals.discount import (
@@ -19,6 +21,7 @@ from stochproc.functionals.discount import (
 )
 from stochproc.functionals.points import Outcome
 from stochproc.functionals.run import Run
+from stochproc.processes.path_functions import of_row
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.intervals import Bounds
 from stochproc.running.arguments import Options
@@ -27,7 +30,7 @@ from stochproc.running.jobs import Groups, job_for
 from stochproc.running.levels import levels_at
 from stochproc.running.progress import Monitor
 from stochproc.running.schedule import Schedule
-from stochproc.steppers.inputs import PathInputs, select
+from stochproc.steppers.inputs import PathInputs, greatest, least, select
 from stochproc.support.arrays import Floats, frozen
 
 _N_PATHS, _MOST_GROUPS = 1024, 8
@@ -39,6 +42,22 @@ _NOISE_TO_AREA = 0.1
 # Beyond the second, the weights are given up.
 _AMPLE_TIMES, _MOST_TIMES = 2**9, 2**15
 _LEAST_RISE, _MOST_RISE, _MOST_TRIES = 1.15, 4.0, 64
+# Where a rate is watched for breaks. The starts play no part, so that a run can be cut into pieces.
+_WATCHED = -0.73, 0.037, 1.3, 97.0
+
+
+def with_stops_at_breaks(inputs: PathInputs) -> PathInputs:
+    """Give the paths a stop wherever a rate jumps in time, since a new rate is taken up there.
+
+    Poisson times alone are unbiased, but so seldom fall in a short pulse that a run may miss it.
+    """
+    stops, (t0, t_end) = [inputs.stops], (least(inputs.t0), greatest(inputs.t_end))
+    for weights in filter(None, map(poisson_weights, readers(inputs))):
+        if weights.rate.reads_time and math.isfinite(t_end):
+            dates = np.append(inputs.stops, [] if weights.times is None else weights.times)
+            with contextlib.suppress(ValueError):  # A rate may be as rough as it likes.
+                stops.append(breaks_of(of_row(weights.rate, 0), t0, t_end, dates, _WATCHED))
+    return attrs.evolve(inputs, stops=np.concatenate(stops))
 
 
 def with_poisson_rates(groups: Groups, inputs: PathInputs, options: Options) -> PathInputs:

@@ -67,12 +67,25 @@ def test_memory_does_not_grow_with_the_paths():
     assert peak(2**17) + 2**20 > peak(2**21)
 
 
+def test_max_bytes_bounds_what_a_wide_payoff_holds():
+    def wide(x):
+        sizes.append(8 * len(x) * 1000)
+        return x[:, None] + np.arange(1000)
+
+    sizes = []
+    sp.expect(BROWNIAN, wide, **RUN, n_paths=200, max_bytes=10**5)
+    assert max(sizes) <= 10**5
+    with pytest.raises(ValueError, match=r"bytes for one path, over the limit max_bytes"):
+        sp.expect(BROWNIAN, wide, **RUN, n_paths=200, max_bytes=5000)
+
+
 def split_runs(**where):
     well = sp.Diffusion(drift=lambda x: x - x**3, diffusion=0.7)
     run = {"x0": 0.3, "t_end": 1.0, "rng": 1, "discount": lambda r: np.exp(r) / 3, **where}
     return [
         numbers(sp.expect(CIR, lambda x: ladder(x), **run, n_paths=30_001, first_path=5)),
         numbers(sp.expect(well, lambda x: x > 0, **run, stderr=0.003)),
+        numbers(sp.expect(well, lambda x: x, **run, stderr=2e-4)),
         numbers(sp.expect(CIR, lambda x: x, **run, tol=0.2, n_paths=5001)),
     ]
 
