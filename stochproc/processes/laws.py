@@ -13,9 +13,7 @@ from scipy.stats.distributions import rv_frozen
 from stochproc.processes.distributions.chi import CHI_SQUARES, CHIS, Chi, ChiSquare
 from stochproc.processes.distributions.frozen import quiet
 from stochproc.processes.distributions.gaussian import Lognormal, Normal
-from stochproc.support.arrays import Floats
-
-Number = float | Floats
+from stochproc.processes.distributions.quadrature import Number
 
 _LARGEST = 1e300  # Sums and small multiples of parameters must not overflow.
 _FORGOTTEN = 5.0

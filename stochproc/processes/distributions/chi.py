@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -16,9 +15,17 @@ from stochproc.processes.distributions.family import (
     from_scipy,
     is_usual,
 )
-from stochproc.processes.distributions.frozen import Law, log_ratio, moment_from, quiet, scaled_exp
+from stochproc.processes.distributions.frozen import (
+    Law,
+    Seed,
+    Size,
+    log_ratio,
+    moment_from,
+    quiet,
+    scaled_exp,
+)
 from stochproc.processes.distributions.mixture import GammaMixture
-from stochproc.processes.distributions.quadrature import integrate
+from stochproc.processes.distributions.quadrature import Number, integrate
 from stochproc.support.arrays import Floats
 
 _NEWTON_STEPS, _SOLVED = 20, 1e-12  # After so many steps, bisection alone ends the search.
@@ -155,20 +162,20 @@ class ChiSquare(Law):
             x[k], is_open[k] = np.where(is_taken, bits, other).view(float), ~is_done
         return x
 
-    def _summary(self) -> tuple[Any, ...]:
+    def _summary(self) -> tuple[Number, ...]:
         mean, spread, *shape = chi_square_summary(*np.array(self.args, dtype=float))
         return self._scale * mean, self._scale * spread, *shape
 
-    def _moment(self, order: int) -> Any:
+    def _moment(self, order: int) -> Number:
         (df, nc), unit = self.args, np.float64(self._scale) ** self.power
 
-        def cumulant(k: int) -> Any:
+        def cumulant(k: int) -> Number:
             return unit * (df + k * nc) * np.prod(2 * unit * np.arange(1, k))
 
         return moment_from(cumulant, order)
 
     @quiet
-    def entropy(self) -> Any:
+    def entropy(self) -> Number:
         if not self._mixture.shape:
             raise ValueError("The law has an atom at 0, so it has no differential entropy.")
 
@@ -179,7 +186,7 @@ class ChiSquare(Law):
         return integrate(surprise, self._log_standard_density) + stretch
 
     @quiet
-    def rvs(self, size: Any = None, random_state: Any = None) -> Any:
+    def rvs(self, size: Size = None, random_state: Seed = None) -> Number:
         df, nc = self.args
         source = self.random_state if random_state is None else random_state
         if not isinstance(source, np.random.Generator | np.random.RandomState):
@@ -198,15 +205,15 @@ class Chi(ChiSquare):
 
     power = 2
 
-    def _summary(self) -> tuple[Any, ...]:
+    def _summary(self) -> tuple[Number, ...]:
         return self._integrated_summary
 
     @functools.cached_property
-    def _integrated_summary(self) -> tuple[Any, ...]:
+    def _integrated_summary(self) -> tuple[Number, ...]:
         """Closed forms overflow in high dimensions, and cancel in the variance of a narrow law."""
         root = math.sqrt(self._mixture.mean)
 
-        def about(origin: float, order: int) -> Any:
+        def about(origin: Number, order: int) -> Number:
             def f(v: Floats) -> Floats:
                 y, _, gap = self._points(v)
                 return (gap / (np.sqrt(y) + root) - origin) ** order
@@ -219,7 +226,7 @@ class Chi(ChiSquare):
         shape = third / second**1.5, fourth / second**2 - 3
         return self._moment(1), unit * np.sqrt(second), *shape
 
-    def _moment(self, order: int) -> Any:
+    def _moment(self, order: int) -> Number:
         if order % 2 == 0:
             return super()._moment(order // 2)
         return integrate(lambda v: self._state(v) ** order, self._log_standard_density)

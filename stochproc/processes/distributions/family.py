@@ -1,13 +1,13 @@
 """Noncentral chi-square laws for arrays of parameters, as a family of SciPy's."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from stochproc.processes.distributions.frozen import quiet
+from stochproc.processes.distributions.frozen import Law, Size, quiet
 from stochproc.processes.distributions.mixture import GammaMixture
+from stochproc.processes.distributions.quadrature import Number
 from stochproc.support.arrays import Floats, Mask
 
 # SciPy's ncx2 is quicker, so it is used where it is sound: for these dimensions, up to this
@@ -24,7 +24,7 @@ class Family(stats.rv_continuous):
     Densities, and what SciPy gets right, are found at once. The rest is found law by law.
     """
 
-    law: Any
+    law: type[Law]
     """The class of one such law. A state to its `power` is the chi-square variable."""
 
     def _argcheck(self, df: Floats, nc: Floats) -> Mask:
@@ -34,13 +34,13 @@ class Family(stats.rv_continuous):
         return (x >= 0) & (x < np.inf)  # There may be an atom at 0.
 
     @quiet
-    def _rest(self, method: str, values: Floats, *arguments: Floats) -> Floats:
+    def _rest(self, method: str, values: Number, *arguments: Number) -> Floats:
         """Fill each NaN by a method of the one law that the last two arguments name."""
-        values, *columns = (np.array(a) for a in np.broadcast_arrays(values, *arguments))
-        for where in map(tuple, np.argwhere(np.isnan(values))):
+        filled, *columns = (np.array(a) for a in np.broadcast_arrays(values, *arguments))
+        for where in map(tuple, np.argwhere(np.isnan(filled))):
             *x, df, nc = (column[where].item() for column in columns)
-            values[where] = getattr(self.law(df, nc, 1.0), method)(*x)
-        return values
+            filled[where] = getattr(self.law(df, nc, 1.0), method)(*x)
+        return filled
 
     @quiet
     def _logpdf(self, x: Floats, df: Floats, nc: Floats) -> Floats:
@@ -79,7 +79,7 @@ class Family(stats.rv_continuous):
     def _isf(self, q: Floats, df: Floats, nc: Floats) -> Floats:
         return self._ppf(q, df, nc, "isf")
 
-    def _rvs(self, df: Floats, nc: Floats, size: Any = None, random_state: Any = None) -> Floats:
+    def _rvs(self, df: Floats, nc: Floats, size: Size, random_state: np.random.Generator) -> Floats:
         counts = random_state.poisson(np.minimum(nc, POISSON_LIMIT) / 2, size)
         draws = 2 * random_state.standard_gamma(df / 2 + counts)
         large = (random_state.standard_normal(size) + np.sqrt(np.abs(nc + df - 1))) ** 2

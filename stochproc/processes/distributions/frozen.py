@@ -5,14 +5,21 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
-from stochproc.processes.distributions.quadrature import ACCEPTED_ERROR, integrate
+from stochproc.processes.distributions.quadrature import ACCEPTED_ERROR, Number, integrate
 from stochproc.support.arrays import Floats
 from stochproc.support.checks import reals, whole
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+Integrand = Callable[[float], Number]
+Size = int | tuple[int, ...] | None
+Seed = int | np.random.Generator | np.random.RandomState | None
 
 SMALLEST = float(np.finfo(float).tiny)
 _Frozen: Any = type(stats.norm())
@@ -22,11 +29,11 @@ _QUAD_OPTIONS = {"epsabs", "epsrel", "limit", "complex_func"}
 """Options of SciPy's quadrature that ours has no need of."""
 
 
-def quiet(function: Callable[..., Any]) -> Callable[..., Any]:
+def quiet(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Let tails underflow and zero have a logarithm. The results are what is checked."""
 
     @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> Any:
+    def call(*args: _P.args, **options: _P.kwargs) -> _R:
         with np.errstate(all="ignore"):
             return function(*args, **options)
 
@@ -63,51 +70,51 @@ class Law(_Frozen, abc.ABC):
     def _quantile(self, q: Floats, is_upper: bool) -> Floats: ...
 
     @abc.abstractmethod
-    def _summary(self) -> tuple[Any, ...]:
+    def _summary(self) -> tuple[Number, ...]:
         """Return the mean, the standard deviation, the skewness and the excess kurtosis."""
 
     @abc.abstractmethod
-    def _moment(self, order: int) -> Any: ...
+    def _moment(self, order: int) -> Number: ...
 
     def _tail(self, x: Floats, is_upper: bool) -> Floats:
         return np.exp(self._log_tail(x, is_upper))
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Number:
         return self._at(x, lambda x: np.exp(self._log_density(x)))
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: ArrayLike) -> Number:
         return self._at(x, self._log_density)
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: ArrayLike) -> Number:
         return self._at(x, self._tail, False)
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: ArrayLike) -> Number:
         return self._at(x, self._tail, True)
 
-    def logcdf(self, x: Any) -> Any:
+    def logcdf(self, x: ArrayLike) -> Number:
         return self._at(x, self._log_tail, False)
 
-    def logsf(self, x: Any) -> Any:
+    def logsf(self, x: ArrayLike) -> Number:
         return self._at(x, self._log_tail, True)
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: ArrayLike) -> Number:
         return _entrywise(_probabilities("q", q), self._quantile, False)
 
-    def isf(self, q: Any) -> Any:
+    def isf(self, q: ArrayLike) -> Number:
         return _entrywise(_probabilities("q", q), self._quantile, True)
 
-    def median(self) -> Any:
+    def median(self) -> Number:
         return self.ppf(0.5)
 
-    def interval(self, confidence: Any = None) -> tuple[Any, Any]:
+    def interval(self, confidence: ArrayLike | None = None) -> tuple[Number, Number]:
         tail = (1 - _probabilities("confidence", confidence)) / 2
         return self.ppf(tail), self.isf(tail)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         return np.float64(self.a), np.float64(self.b)
 
     @quiet
-    def stats(self, moments: str = "mv") -> Any:
+    def stats(self, moments: str = "mv") -> Number | tuple[Number, ...]:
         mean, spread, *shape = np.array(self._summary())
         known = dict(zip("mvsk", (mean, spread**2, *shape), strict=True))
         chosen = tuple(value for letter, value in known.items() if letter in moments)
@@ -115,20 +122,21 @@ class Law(_Frozen, abc.ABC):
             raise ValueError("The law is one point, so it has no skewness or kurtosis; pass 'mv'.")
         return chosen[0] if len(chosen) == 1 else chosen
 
-    def mean(self) -> Any:
-        return self.stats("m")
-
-    def var(self) -> Any:
-        return self.stats("v")
+    @quiet
+    def mean(self) -> Number:
+        return np.float64(self._summary()[0])
 
     @quiet
-    def std(self) -> Any:
+    def var(self) -> Number:
+        return self.std() ** 2
+
+    @quiet
+    def std(self) -> Number:
         return np.float64(self._summary()[1])
 
     @quiet
-    def moment(self, order: Any = None) -> Any:
-        is_whole = isinstance(order, float) and order.is_integer()
-        value = self._moment(whole("order", int(order) if is_whole else order, at_least=0))
+    def moment(self, order: float | None = None) -> Number:
+        value = self._moment(whole("order", order, at_least=0))
         if np.isnan(value):
             raise OverflowError(f"The moment of order {order} overflows; pass a lower order.")
         return np.float64(value)
@@ -136,12 +144,12 @@ class Law(_Frozen, abc.ABC):
     @quiet
     def expect(
         self,
-        func: Any = None,
-        lb: Any = None,
-        ub: Any = None,
+        func: Integrand | None = None,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
         conditional: bool = False,
-        **kwds: Any,
-    ) -> Any:
+        **kwds: ArrayLike,
+    ) -> Number:
         """Return the expectation of `func` from `lb` to `ub`, with any atom that lies there."""
         points = kwds.pop("points", None)
         if unknown := kwds.keys() - _QUAD_OPTIONS:
@@ -160,8 +168,8 @@ class Law(_Frozen, abc.ABC):
             raise ValueError(f"The law has next to no mass from {low:g} to {high:g}; widen that.")
         return total / mass
 
-    def _integral(self, func: Any, low: float, high: float, points: Floats) -> Any:
-        def f(v: Floats) -> Any:
+    def _integral(self, func: Integrand, low: float, high: float, points: Floats) -> Number:
+        def f(v: Floats) -> Floats:
             return np.array([_unless_overflow(func, x) for x in self._state(v).tolist()]).ravel()
 
         # A law of positive states may have mass below every normal float. That counts as an atom.
@@ -169,10 +177,10 @@ class Law(_Frozen, abc.ABC):
         start, end = self._standard(np.maximum([low, high], floor))
         total = integrate(f, self._log_standard_density, start, end, points) if start < end else 0.0
         if self.a == 0 and low <= 0 <= high:
-            total += self._share_at_zero(func, total, high)
+            return np.asarray(total + self._share_at_zero(func, total, high))[()]
         return np.asarray(total + 0.0)[()]
 
-    def _share_at_zero(self, func: Any, rest: Any, high: float) -> Any:
+    def _share_at_zero(self, func: Integrand, rest: Number, high: float) -> Number:
         atom, mass = self._tail(np.array([0.0, min(high, SMALLEST)]), False)
         total = atom * func(0.0) if atom else 0.0
         if mass - atom > np.finfo(float).eps * mass + SMALLEST:
@@ -189,7 +197,7 @@ class Law(_Frozen, abc.ABC):
             )
         return total
 
-    def _at(self, x: Any, f: Callable[..., Floats], *options: Any) -> Any:
+    def _at(self, x: ArrayLike, f: Callable[..., Floats], *options: bool) -> Number:
         self._require_sharp()
         return _entrywise(x, f, *options)
 
@@ -201,9 +209,9 @@ class Law(_Frozen, abc.ABC):
             )
 
 
-def moment_from(cumulant: Callable[[int], Any], order: int) -> Any:
+def moment_from(cumulant: Callable[[int], Number], order: int) -> Number:
     """Return a moment about zero."""
-    moments = [np.float64(1)]
+    moments: list[Number] = [np.float64(1)]
     for n in range(order):
         terms = (math.comb(n, k) * cumulant(k + 1) * moments[n - k] for k in range(n + 1))
         moments.append(sum(terms, np.float64(0)))
@@ -217,7 +225,7 @@ def log_ratio(x: Floats, anchor: float) -> Floats:
     return np.where((change > -0.99) & (change < np.inf), np.log1p(change), far)
 
 
-def scaled_exp(factor: float, exponent: Any) -> Any:
+def scaled_exp(factor: float, exponent: Number) -> Floats:
     """Return ``factor * exp(exponent)``, even if the second part alone is out of range."""
     power = np.exp(exponent)
     is_normal = (power > SMALLEST) & (power < np.inf)
@@ -225,7 +233,7 @@ def scaled_exp(factor: float, exponent: Any) -> Any:
 
 
 @quiet
-def _entrywise(x: Any, f: Callable[..., Floats], *options: Any) -> Any:
+def _entrywise(x: ArrayLike, f: Callable[..., Floats], *options: bool) -> Number:
     """As in SciPy, a NaN gives a NaN."""
     x = np.asarray(x, dtype=float)
     result, is_number = np.full(x.shape, np.nan), ~np.isnan(x)
@@ -233,14 +241,14 @@ def _entrywise(x: Any, f: Callable[..., Floats], *options: Any) -> Any:
     return result[()]
 
 
-def _probabilities(name: str, q: Any) -> Floats:
+def _probabilities(name: str, q: ArrayLike | None) -> Floats:
     q = np.asarray(reals(name, q) if q is None else q, dtype=float)
     if (is_wrong := (q < 0) | (q > 1)).any():
         raise ValueError(f"{name} holds {q[is_wrong][0]}; pass probabilities from 0 to 1.")
     return q
 
 
-def _unless_overflow(func: Any, x: float) -> Any:
+def _unless_overflow(func: Integrand, x: float) -> Number:
     try:
         return func(x)
     except (OverflowError, ZeroDivisionError):

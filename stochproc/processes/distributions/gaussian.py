@@ -1,12 +1,20 @@
 """The normal and lognormal laws."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
-from stochproc.processes.distributions.frozen import Law, log_ratio, moment_from, quiet, scaled_exp
+from stochproc.processes.distributions.frozen import (
+    Law,
+    Seed,
+    Size,
+    log_ratio,
+    moment_from,
+    quiet,
+    scaled_exp,
+)
+from stochproc.processes.distributions.quadrature import Number
 from stochproc.support.arrays import Floats
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -47,11 +55,11 @@ class Normal(_Gaussian):
     def _state(self, v: Floats) -> Floats:
         return self._anchor + (self._shift + self._spread * v)
 
-    def _summary(self) -> tuple[Any, ...]:
+    def _summary(self) -> tuple[Number, ...]:
         return self._anchor + self._shift, self._spread, 0.0, 0.0
 
-    def _moment(self, order: int) -> Any:
-        cumulants = dict(enumerate(self.stats(), start=1))
+    def _moment(self, order: int) -> Number:
+        cumulants = {1: self.mean(), 2: self.var()}
         return moment_from(lambda k: cumulants.get(k, 0.0), order)
 
 
@@ -75,7 +83,7 @@ class Lognormal(_Gaussian):
     def _log_density(self, x: Floats) -> Floats:
         return np.where(x > 0, super()._log_density(x) - np.log(x), -np.inf)
 
-    def _summary(self) -> tuple[Any, ...]:
+    def _summary(self) -> tuple[Number, ...]:
         square = self._spread**2
         excess, root = np.expm1(square), self._spread * np.sqrt(special.exprel(-square))
         return (
@@ -85,15 +93,15 @@ class Lognormal(_Gaussian):
             excess * (16 + excess * (15 + excess * (6 + excess))),
         )
 
-    def _moment(self, order: int) -> Any:
+    def _moment(self, order: int) -> Number:
         return scaled_exp(self._anchor, self._growth + (order - 1) * self._spread**2 / 2) ** order
 
-    def entropy(self) -> Any:
+    def entropy(self) -> Number:
         log_median = math.log(self._anchor) + self._shift
         return np.float64(log_median + math.log(self._spread) + _LOG_ROOT_TWO_PI + 0.5)
 
     @quiet
-    def rvs(self, size: Any = None, random_state: Any = None) -> Any:
+    def rvs(self, size: Size = None, random_state: Seed = None) -> Number:
         if self._is_in_range and 0 < self.kwds["scale"] < np.inf:
             return super().rvs(size, random_state)
         source = self.random_state if random_state is None else random_state

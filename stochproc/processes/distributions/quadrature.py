@@ -1,14 +1,14 @@
 """Expectations under a law with one bump, which lies about 0 and is about 1 wide."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from stochproc.support.arrays import Floats
 
-Function = Callable[[Floats], Any]
+Number = float | Floats
+Function = Callable[[Floats], Floats]
 
 # The nodes reach the ends of a panel, so that no jump can hide beside one. They stop just short,
 # where a function may have a pole that does no harm.
@@ -24,11 +24,15 @@ _MOST_HALVINGS, _MOST_PANELS = 60, 2000
 
 
 def integrate(
-    f: Function, log_density: Function, low: float = -np.inf, high: float = np.inf, points: Any = ()
-) -> Any:
+    f: Function,
+    log_density: Function,
+    low: float = -np.inf,
+    high: float = np.inf,
+    points: Sequence[float] | Floats = (),
+) -> float:
     """Integrate `f` times the density from `low` to `high`, with panels that end at `points`."""
 
-    def integrand(v: Floats) -> Any:
+    def integrand(v: Floats) -> Floats:
         density = np.exp(log_density(v))
         return np.where(density > 0, f(v) * density, 0.0)
 
