@@ -12,7 +12,7 @@ from stochproc.functionals.discount import DiscountFactor
 from stochproc.functionals.extremes import Maximum, Minimum
 from stochproc.functionals.integral import Integral
 from stochproc.functionals.occupation import OccupationTime
-from stochproc.functionals.points import PassageTime, Terminal, ValuesAt
+from stochproc.functionals.points import JumpCount, PassageTime, Terminal, ValuesAt
 from stochproc.functionals.run import Run
 from stochproc.heston import Heston
 from stochproc.inference.fitting import Fit, fit
@@ -35,6 +35,7 @@ from stochproc.processes.builtin import (
     OrnsteinUhlenbeck,
 )
 from stochproc.processes.diffusion import Diffusion
+from stochproc.processes.jumps import JumpDiffusion, Jumps
 from stochproc.processes.per_path import PerPath
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.estimate import Estimate
@@ -77,6 +78,9 @@ __all__ = [
     "Heston",
     "Integral",
     "Jacobi",
+    "JumpCount",
+    "JumpDiffusion",
+    "Jumps",
     "Lamperti",
     "Maximum",
     "Minimum",

@@ -10,6 +10,8 @@ from stochproc.compiled.streams import Random
 from stochproc.functionals.base import Functional
 from stochproc.paths.path import Paths
 from stochproc.processes.base import Process
+from stochproc.processes.jumps import JumpDiffusion
+from stochproc.processes.per_path import PerPath
 from stochproc.results.estimate import Estimate
 from stochproc.results.passages import Passages
 from stochproc.running.arguments import MAX_PASSAGE_STEPS, MAX_STEPS, NumbersOrFunction
@@ -29,7 +31,7 @@ def _run(method: str, given: dict[str, Any]) -> Any:
 
 @public_call
 def sample(
-    process: Process,
+    process: Process | PerPath | JumpDiffusion,
     *,
     x0: ArrayLike,
     times: ArrayLike,
@@ -69,7 +71,7 @@ def sample(
 
 @public_call
 def simulate(
-    process: Process,
+    process: Process | PerPath | JumpDiffusion,
     *,
     x0: ArrayLike,
     t_end: ArrayLike,
@@ -110,7 +112,7 @@ def simulate(
 
 @public_call
 def measure(
-    process: Process,
+    process: Process | PerPath | JumpDiffusion,
     functionals: Functional | Iterable[Functional],
     *,
     x0: ArrayLike,
@@ -157,7 +159,7 @@ def measure(
 
 @public_call
 def expect(
-    process: Process,
+    process: Process | PerPath | JumpDiffusion,
     payoff: Callable[..., Any],
     *,
     of: Functional | Iterable[Functional] | None = None,
@@ -212,7 +214,7 @@ def expect(
 
 @public_call
 def first_passage(
-    process: Process,
+    process: Process | PerPath | JumpDiffusion,
     *,
     x0: ArrayLike,
     t_end: ArrayLike,

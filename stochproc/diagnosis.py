@@ -9,10 +9,14 @@ from typing import Any, final
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochproc.processes.base import Defect, Process
+from stochproc.processes.jumps import JumpDiffusion, Jumps, landings, rate_function, sizes
 from stochproc.processes.parameters import depends_on_time
-from stochproc.running.arguments import check_starts, checked_starts
+from stochproc.processes.per_path import PerPath, at_row, columns, take, telling_rows
+from stochproc.running.arguments import check_starts, checked_model, checked_starts
+from stochproc.running.jumps.rates import Rate
 from stochproc.running.parts import checked_parts
 from stochproc.running.schedule import Schedule
 from stochproc.steppers.base import Stepper
@@ -27,7 +31,7 @@ from stochproc.timing.timeline import Timeline, describe
 from stochproc.transforms.base import Transform
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.ends import SIDE_NAMES, End
-from stochproc.transforms.lamperti import Lamperti, checked_process
+from stochproc.transforms.lamperti import Lamperti
 from stochproc.transforms.tabulation.approach import centre_of
 from stochproc.transforms.tabulation.chart import TableChart
 
@@ -38,6 +42,7 @@ _NO_DEFECTS = {
 }
 _WITH_TIME = "a parameter named t or time is given the time, and is never left at its default"
 _MOST_NAMED = 6
+_SHARES = np.array([1e-9, 1e-3, 0.25, 0.5, 0.75, 1 - 1e-3, 1 - 1e-9])  # Of the sizes of jumps.
 # Beyond this ratio of a state to its local length, differences are lost in rounding.
 _COARSEST = 1e4
 _FAR = 8.0  # Changes in time are looked for this many standard deviations from the start.
@@ -71,8 +76,8 @@ class ProcessReport:
 
 
 def check_process(
-    process: Process,
-    x0: Any = None,
+    process: Process | PerPath | JumpDiffusion,
+    x0: ArrayLike | None = None,
     *,
     transform: Transform | None = None,
     t0: float = 0.0,
@@ -84,8 +89,8 @@ def check_process(
 
     Parameters
     ----------
-    process : Process
-        What is checked.
+    process : Process or JumpDiffusion
+        What is checked. Of one with a value for each path, the rows with the extreme values are.
     x0 : float or array_like, optional
         A start to check, or several. Closed forms are compared near it.
     transform : Transform, optional
@@ -112,8 +117,24 @@ def check_process(
     >>> sp.check_process(stepped, t_end=3.0).checks["periods"]
     '2: 0 to 2 (constant); 2 to 3 (constant)'
     """
-    name, t0 = type(checked_process(process)).__name__, real("t0", t0)
+    model, t0 = checked_model(process), real("t0", t0)
     span = t0, t0 + 1 if t_end is None else real("t_end", t_end, above=t0)
+    rows = telling_rows(
+        columns("process", model["process"]) | columns("jumps", model.get("jumps", ())), 1
+    )
+    for row in rows[::-1]:
+        report = _check_diffusion(at_row(model["process"], row), x0, transform, span)
+        if jumps := model.get("jumps"):
+            report = _with_jumps(
+                report, at_row(model["process"], row), take(jumps, np.array([row])), x0, span
+            )
+    return report
+
+
+def _check_diffusion(
+    process: Process, x0: ArrayLike | None, transform: Transform | None, span: tuple[float, float]
+) -> ProcessReport:
+    name, t0 = type(process).__name__, span[0]
     if transform is not None:
         instance("transform", transform, Transform)
     with _named(name, "time" if depends_on_time(process) else "transform"):
@@ -267,6 +288,42 @@ def _refusal(
     except ValueError as error:
         return str(error)
     return ""
+
+
+def _with_jumps(
+    report: ProcessReport,
+    process: Process,
+    jumps: tuple[Jumps, ...],
+    x0: ArrayLike | None,
+    span: tuple[float, float],
+) -> ProcessReport:
+    """Try each kind of jump at the starts, over the span of time and across its sizes."""
+    starts = np.ravel(centre_of(process.domain) if x0 is None else checked_starts(x0))
+    x, t = (part.ravel() for part in np.meshgrid(starts, np.linspace(*span, len(_SHARES))))
+    rows, shares, (bottom, top), found = (
+        np.zeros(len(x), np.intp),
+        _SHARES.repeat(len(starts)),
+        process.domain,
+        [],
+    )
+    for kind in jumps:
+        with _named(report.name, "jumps"), np.errstate(all="ignore"):
+            rates = Rate(kind, rate_function(kind), takes_enclosures=False).at(rows, x, t, rows)
+            landed = landings(kind, rows, x, sizes(kind, rows, shares))
+            for k in np.flatnonzero(~np.isfinite(landed))[:1]:
+                raise ValueError(f"A jump from x = {x[k]:g} lands at {landed[k]}; mend size or to.")
+        leaves = (
+            ", and may leave the domain, so it needs a level"
+            if np.any((landed < bottom) | (landed > top))
+            else ""
+        )
+        found.append(
+            f"one has a rate from {rates.min():.3g} to {rates.max():.3g} at the start{leaves}"
+        )
+    checks = report.checks | {"jumps": "; ".join(found), "DossSussmann": "it takes no jumps"}
+    return attrs.evolve(
+        report, checks=checks, steppers=tuple(set(report.steppers) - {"DossSussmann"})
+    )
 
 
 def _local_length(process: Process, chart: Chart, x: float) -> float:

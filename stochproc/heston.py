@@ -1,23 +1,32 @@
 """Heston's model, from a CIR variance and its integral."""
 
-import math
 from concurrent.futures import Executor
 from typing import Any, final
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochproc.calls import measure
-from stochproc.compiled.streams import SECOND_FACTOR, Words, draw_uniforms, open_streams, stream_key
+from stochproc.compiled.streams import (
+    SECOND_FACTOR,
+    Random,
+    Words,
+    draw_uniforms,
+    open_streams,
+    stream_key,
+)
 from stochproc.functionals.integral import Integral
 from stochproc.functionals.points import ValuesAt, checked_times, horizon_of
 from stochproc.processes.builtin import CIR
+from stochproc.processes.per_path import column_field, columns, common_length, number_or_column
 from stochproc.results.enclosure import Enclosure
 from stochproc.results.operands import numpy_broadcasting
 from stochproc.running.arguments import MAX_STEPS
 from stochproc.running.keywords import public_call
+from stochproc.steppers.inputs import Numbers
 from stochproc.support.arrays import Floats
-from stochproc.support.checks import real, real_field, reals, shown
+from stochproc.support.checks import real, reals, shown
 
 # Prices are worked out this many at a time, so that the work needs little memory of its own.
 _PRICES_AT_ONCE = 2**15
@@ -33,7 +42,7 @@ class Heston:
 
     Given the variance at some dates and its integral between them, the log price is normal. So the
     variance is exact, and the price has a sure bracket. It has two dimensions, so it is no
-    `Process`.
+    `Process`. Each parameter may have a value for each path.
 
     Parameters
     ----------
@@ -50,13 +59,14 @@ class Heston:
     CIR(kappa=0.5, theta=0.04, sigma=1.0)
     """
 
-    mu: float = real_field("mu")
-    kappa: float = real_field("kappa")
-    theta: float = real_field("theta")
-    sigma: float = real_field("sigma", above=0)
-    rho: float = real_field("rho", at_least=-1, at_most=1)
+    mu: Numbers = column_field("mu")
+    kappa: Numbers = column_field("kappa")
+    theta: Numbers = column_field("theta")
+    sigma: Numbers = column_field("sigma", above=0)
+    rho: Numbers = column_field("rho", at_least=-1, at_most=1)
 
     def __attrs_post_init__(self) -> None:
+        common_length(columns("process", self))
         _ = self.variance  # It checks its parameters together.
 
     @property
@@ -68,17 +78,17 @@ class Heston:
     def sample(
         self,
         *,
-        s0: Any,
-        v0: Any,
-        times: Any,
+        s0: ArrayLike,
+        v0: ArrayLike,
+        times: ArrayLike,
         tol: float | None = None,
         rtol: float = 0.0,
         lower: None = None,
         upper: None = None,
-        stops: Any = None,
-        t0: float = 0.0,
+        stops: ArrayLike | None = None,
+        t0: ArrayLike = 0.0,
         n_paths: int | None = None,
-        rng: Any = None,
+        rng: Random = None,
         first_path: int = 0,
         workers: int | None = None,
         executor: Executor | None = None,
@@ -118,51 +128,61 @@ class Heston:
         for name in "self", "s0", "v0", "times":
             del options[name]
         _check_options(options)
-        if self.kappa > 0:
-            options |= self._tightened(tol, rtol)
-        s0, v0, t0 = *_checked_starts(s0, v0, n_paths), real("t0", t0)
-        dates, columns = np.unique(checked_times(times), return_inverse=True)
+        options |= self._tightened(tol, rtol)
+        s0, v0 = _checked_starts(s0, v0, n_paths, columns("process", self))
+        t0 = number_or_column("t0", t0)
+        dates, order = np.unique(checked_times(times), return_inverse=True)
         options["stops"] = dates if stops is None else np.append(reals("stops", stops), dates)
         functionals, t_end = [ValuesAt(dates), Integral(times=dates)], horizon_of(dates, t0)
         variance, area = measure(self.variance, functionals, x0=v0, t_end=t_end, **options)
-        s0, v0 = (np.broadcast_to(start, len(area))[:, None] for start in (s0, v0))
-        key, prices = stream_key(area.seed, SECOND_FACTOR), np.empty((3, len(area), len(columns)))
+        s0, v0, t0 = (np.broadcast_to(start, len(area))[:, None] for start in (s0, v0, t0))
+        key, prices = stream_key(area.seed, SECOND_FACTOR), np.empty((3, len(area), len(order)))
         n_rows = max(_PRICES_AT_ONCE // len(dates), 1)
         for first in range(0, len(area), n_rows):
             rows = slice(first, first + n_rows)
             rise = variance.value[rows] - v0[rows]
             normals = _normals(key, int(first_path) + first, rise.shape)
             with numpy_broadcasting(), np.errstate(under="ignore", over="ignore"):
-                price = np.exp(self._log_return(dates - t0, rise, area[rows], normals)) * s0[rows]
-            prices[:, rows] = [part[:, columns] for part in (price.value, price.lower, price.upper)]
+                price = (
+                    np.exp(self._log_return(rows, dates - t0[rows], rise, area[rows], normals))
+                    * s0[rows]
+                )
+            prices[:, rows] = [part[:, order] for part in (price.value, price.lower, price.upper)]
         if not np.isfinite(prices[0]).all():
             raise OverflowError(f"A price of {self} overflowed; pass earlier times.")
         shape = (len(area), *np.shape(times))
         value, low, high = prices.reshape(3, *shape)
         price = Enclosure(value=value, lower=low, upper=high, seed=area.seed)
-        return price, variance.value[:, columns].reshape(shape)
+        return price, variance.value[:, order].reshape(shape)
 
     def _tightened(self, tol: float | None, rtol: float) -> dict[str, float]:
         """Return tolerances that are fine enough for the price. Mean reversion sets the scale."""
-        scale = self.sigma**2 / (2 * self.kappa)
-        size = scale + self.theta  # The long-run mean of V**2 over that of V.
-        widest = _COARSEST * math.sqrt(scale * size)
+        kappa, theta, sigma = np.broadcast_arrays(self.kappa, self.theta, self.sigma)
+        scale = sigma[kappa > 0] ** 2 / (2 * kappa[kappa > 0])
+        size = scale + theta[kappa > 0]  # The long-run mean of V**2 over that of V.
+        widest = _COARSEST * np.sqrt(scale * size)
         return {
-            "tol": min(real("tol", tol or 0.0, at_least=0), widest),
-            "rtol": min(real("rtol", rtol, at_least=0), widest / size),
+            "tol": float(widest.min(initial=real("tol", tol or 0.0, at_least=0))),
+            "rtol": float((widest / size).min(initial=real("rtol", rtol, at_least=0))),
         }
 
-    def _log_return(self, elapsed: Floats, rise: Floats, area: Enclosure, normals: Floats) -> Any:
+    def _log_return(
+        self, rows: slice, elapsed: Floats, rise: Floats, area: Enclosure, normals: Floats
+    ) -> Any:
         """Bound the log return to each date, from the variance's rise and its integral."""
         # The variance's own equation gives the part of the noise that it shares with the price.
-        lever = self.rho / self.sigma
-        known = self.mu * elapsed + lever * (rise - self.kappa * self.theta * elapsed)
+        given = self.mu, self.kappa, self.theta, self.sigma, self.rho
+        mu, kappa, theta, sigma, rho = (
+            x[rows, None] if isinstance(x, np.ndarray) else x for x in given
+        )
+        lever = rho / sigma
+        known = mu * elapsed + lever * (rise - kappa * theta * elapsed)
         # Each bound is a sum over steps, so its differences bound the integral between dates.
         value, low, high = np.diff([area.value, area.lower, area.upper], prepend=0)
         low, high = np.maximum(np.minimum(low, high), 0), np.maximum(high, 0)
         between = Enclosure(value=np.clip(value, low, high), lower=low, upper=high)
-        own = np.cumsum(np.sqrt((1 - self.rho**2) * between) * normals, axis=1)  # type: ignore[call-overload]
-        return (lever * self.kappa - 0.5) * area + own + known
+        own = np.cumsum(np.sqrt((1 - rho**2) * between) * normals, axis=1)  # type: ignore[call-overload]
+        return (lever * kappa - 0.5) * area + own + known
 
 
 def _normals(key: Words, first_path: int, shape: tuple[int, ...]) -> Floats:
@@ -186,18 +206,28 @@ def _check_options(options: dict[str, Any]) -> None:
         )
 
 
-def _checked_starts(s0: Any, v0: Any, n_paths: Any) -> tuple[Floats, Floats]:
-    """Return the two starts. If either has an entry for each path, so has the variance."""
-    s0, v0 = reals("s0", s0), reals("v0", v0)
-    for name, start in ("s0", s0), ("v0", v0):
+def _checked_starts(
+    s0: ArrayLike, v0: ArrayLike, n_paths: int | None, parameters: dict[str, Floats]
+) -> tuple[Floats, Floats]:
+    """Return the two starts. If anything has an entry for each path, so has the variance's."""
+    starts = {"s0": reals("s0", s0), "v0": reals("v0", v0)}
+    for name, start in starts.items():
         n_paths = start.size if start.ndim and n_paths is None else n_paths
         if start.ndim and (start.shape != (n_paths,) or not start.size):
             raise ValueError(
                 f"{name} has shape {start.shape}, for {n_paths} paths; pass a number, or one for "
                 "each path."
             )
-    if s0.min() <= 0:
-        raise ValueError(f"s0 {'holds' if s0.ndim else 'is'} {s0.min()}; pass a positive price.")
-    if v0.min() < 0:
-        raise ValueError(f"v0 {'holds' if v0.ndim else 'is'} {v0.min()}; pass at least 0.")
-    return s0, np.broadcast_arrays(s0, v0)[1].copy()
+    n_rows = common_length(parameters | {name: x for name, x in starts.items() if x.ndim})
+    for name, is_bad, fix in (
+        ("s0", starts["s0"] <= 0, "a positive price"),
+        ("v0", starts["v0"] < 0, "at least 0"),
+    ):
+        if is_bad.any():
+            verb, row = (
+                ("holds", f" This is in row {is_bad.argmax()}.") if is_bad.ndim else ("is", "")
+            )
+            raise ValueError(
+                f"{name} {verb} {starts[name].flat[is_bad.argmax()]}; pass {fix}.{row}"
+            )
+    return starts["s0"], starts["v0"] if n_rows is None else np.full(n_rows, starts["v0"])

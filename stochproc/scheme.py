@@ -16,7 +16,8 @@ from stochproc.passage.bessel import BesselHitting
 from stochproc.passage.skeleton import BrownianSkeleton
 from stochproc.paths.path import Path, Paths
 from stochproc.processes.base import Process
-from stochproc.processes.per_path import at_row, columns, number_or_column
+from stochproc.processes.jumps import JumpDiffusion
+from stochproc.processes.per_path import PerPath, at_row, columns, number_or_column
 from stochproc.results.estimate import Estimate
 from stochproc.results.passages import Passages
 from stochproc.running.arguments import (
@@ -70,7 +71,7 @@ class UniformScheme:
     3
     """
 
-    process: Process
+    process: Process | PerPath | JumpDiffusion
     stepper: Stepper
     band: Band | None
     _parts: Parts = attrs.field(repr=False)
@@ -78,7 +79,7 @@ class UniformScheme:
 
     def __init__(
         self,
-        process: Process,
+        process: Process | PerPath | JumpDiffusion,
         stepper: Stepper,
         *,
         transform: Transform | None = None,
@@ -88,6 +89,8 @@ class UniformScheme:
     ) -> None:
         model = checked_model(process)
         parts = checked_parts(process, stepper, transform, exit_sampler, band, band_sampler)
+        if model.get("jumps"):
+            parts.check_jumps()
         if not columns("process", model["process"]):
             parts.check_process(model["process"])
         elif parts.transform is not None:
@@ -358,7 +361,7 @@ class UniformScheme:
                 "solve needs a scheme with no band, since an end step is not a function of the "
                 "noise; use UniformScheme(process, DossSussmann(radius))."
             )
-        if columns("process", self.process):
+        if columns("process", self._model["process"]):
             raise ValueError(
                 "solve gives one path; pass a process with one value of each parameter."
             )

@@ -33,12 +33,14 @@ _END_DISTANCES = 2.0 ** -np.arange(11, 47, 4)
 # A small value may be the difference of numbers of up to this size, and carry their rounding.
 _CANCELLED = 1024.0
 
-_NODES, _TESTS = chebyshev.chebpts1(N_TERMS), chebyshev.chebpts2(N_TERMS + 1)
-_POINTS = np.concatenate([_NODES, _TESTS])
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, N_TERMS - 1))
+NODES, _TESTS = chebyshev.chebpts1(N_TERMS), chebyshev.chebpts2(N_TERMS + 1)
+_POINTS = np.concatenate([NODES, _TESTS])
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, N_TERMS - 1))
 _TO_POWERS = np.transpose(
     [np.pad(chebyshev.cheb2poly(np.eye(n + 1)[n]), (0, N_TERMS - 1 - n)) for n in range(N_TERMS)]
 )
+THROUGH_NODES = _TO_POWERS @ _TO_SERIES
+"""From the values at the `NODES` to the coefficients of the powers."""
 
 
 class Curves(NamedTuple):
@@ -87,7 +89,7 @@ def inside(times: Floats, start: float, stop: float) -> Floats:
 
 def curves_through(edges: Floats, signal: Signal) -> Curves:
     """Return the polynomials through a signal's values on given pieces."""
-    times = _spread(edges[:-1], edges[1:], _NODES)
+    times = _spread(edges[:-1], edges[1:], NODES)
     return Curves(edges, _coefficients(signal(times.ravel()).reshape(*times.shape, -1)))
 
 

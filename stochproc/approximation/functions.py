@@ -140,9 +140,16 @@ class UserFunction:
         """Say what the function returns or raises at one point."""
         try:
             with np.errstate(all="ignore"):
-                return f"is {shown(np.squeeze(self.at_point(float(x), float(t)))[()])}"
+                result = np.squeeze(self.at_point(float(x), float(t)))[()]
         except Exception as error:
             return f"raises {error!r}"
+        if np.size(result) > 1:
+            raise ValueError(
+                f"{self.name} returns {np.size(result)} values at one point, so it seems to hold "
+                "an array. To give each path its own entry, use PerPath, as in PerPath(lambda x, "
+                "v: v - x, v=v)."
+            )
+        return f"is {shown(result)}"
 
     def at_point(self, x: float, t: float) -> ArrayLike:
         """Call the function at one point, in the way that it is sampled, and let it raise."""

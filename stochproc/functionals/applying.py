@@ -61,6 +61,12 @@ def apply(functionals: Sequence[Functional], run: Run, blocks: Iterable[Block]) 
 
 
 def first_state(functional: Functional, run: Run) -> np.ndarray:
+    if run.inputs.jumps and "jumps" not in functional.supports:
+        raise ValueError(
+            f"{type(functional).__name__} does not support 'jumps', so it was promised continuous "
+            "paths. If its bracket holds across a step of no length that changes the state, give "
+            'it supports = frozenset({"jumps"}).'
+        )
     state = functional.start(run)
     if not (isinstance(state, np.ndarray) and state.shape[:1] == (run.n_paths,)):
         raise _misfit(functional, "start", state, f"an array with {run.n_paths} rows")

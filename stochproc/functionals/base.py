@@ -13,7 +13,7 @@ from stochproc.results.enclosure import Enclosure
 from stochproc.support.arrays import Floats, Mask, frozen
 from stochproc.support.checks import real_field, reals, shown
 
-EVERY_ABILITY = frozenset({"per_path"})
+EVERY_ABILITY = frozenset({"per_path", "jumps"})
 
 
 def _stops(times: ArrayLike) -> Floats:
@@ -68,6 +68,9 @@ class Functional(abc.ABC):
     ``"per_path"``
         Each path may have its own `t0` and `t_end`, which are in ``run.inputs``. Without this, it
         is given groups of paths that share them.
+    ``"jumps"``
+        A step may be a jump, which has no length and the kind ``StepKind.JUMP`` in `Block.kinds`.
+        Without this, a `JumpDiffusion` is refused.
     """
 
     @abc.abstractmethod

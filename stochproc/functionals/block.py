@@ -89,7 +89,10 @@ class Block:
         times = course.user_times(self._padded("times"))
         if "t0" in inputs.varying or "t_end" in inputs.varying:
             t0, t_end = in_rows(inputs.t0, self.rows), in_rows(inputs.t_end, self.rows)
-            times = np.clip(times.T, t0, t_end).T
+            unit = self._padded("times").T
+            is_first = (t0 >= course.start) & (unit <= course.unit_times(np.asarray(t0)))
+            is_last = (t_end <= course.stop) & (unit >= course.unit_times(np.asarray(t_end)))
+            times = np.select([is_last, is_first], [t_end, t0], np.clip(times.T, t0, t_end)).T
         if course.period.clock is not None or (course.start and len(course.stops)):
             # A knot just before a stop must not be rounded past it.
             times = np.minimum.accumulate(times[:, ::-1], axis=1)[:, ::-1]
@@ -103,7 +106,7 @@ class Block:
     @functools.cached_property
     def values(self) -> Floats:
         """The knots, ``(n, K + 1)``."""
-        return frozen(self._states(self._padded("knots")))
+        return frozen(self._with_landings(self._states(self._padded("knots"))))
 
     @functools.cached_property
     def kinds(self) -> NDArray[np.int8]:
@@ -165,10 +168,21 @@ class Block:
                 f"Block.{name} is known only in a run with no tolerance, and only if exact_needs "
                 f"returns Needs({name}=True); otherwise use Block.lower and Block.upper."
             )
+        if has_jumps(self):
+            return frozen(getattr(self.values, name[:3])(axis=1))
         return frozen(self._states(extreme))
 
     def _states(self, z: Floats) -> Floats:
         return self.whole.states(self.course, z, self.rows)
+
+    def _with_landings(self, states: Floats) -> Floats:
+        """A jump past a level may leave the unit coordinates, so the run has where it landed."""
+        if not has_jumps(self):
+            return states
+        last = self.kinds[np.arange(len(states)), np.maximum(self.n_steps - 1, 0)]
+        has_landed = (last == StepKind.JUMP) & (self.whole.side[self.rows] != 0)
+        is_after = has_landed[:, None] & (np.arange(states.shape[1]) >= self.n_steps[:, None])
+        return np.where(is_after, self.whole.final[0, self.rows, None], states)
 
     def _padded(self, name: str) -> Floats:
         return padded(self.steps, name)
@@ -180,12 +194,15 @@ class Block:
         _, lower, upper = self.whole.enclose(
             self.course, knots, knots - error, knots + error, self.rows
         )
-        return frozen(lower), frozen(upper)
+        return frozen(self._with_landings(lower)), frozen(self._with_landings(upper))
 
     @functools.cached_property
     def _step_bounds(self) -> tuple[Floats, Floats]:
         lower, upper = (self._states(hull) for hull in hulls(self))
         check_finite(self.whole, lower, upper)
+        if has_jumps(self):
+            after = np.where(self.kinds == StepKind.JUMP, self.values[:, 1:], np.nan)
+            lower, upper = np.fmin(lower, after), np.fmax(upper, after)
         return frozen(lower), frozen(upper)
 
 
@@ -195,6 +212,11 @@ def marked_steps(block: Block) -> tuple[Indices, Indices]:
     rows, j = np.divmod(np.flatnonzero(marked), marked.shape[1])
     is_real = (j < block.n_steps[rows]) & (rates[rows] > 0)
     return rows[is_real], j[is_real]
+
+
+def has_jumps(block: Block) -> bool:
+    """Whether any step of a block may be a jump."""
+    return bool(block.whole.inputs.jumps and np.max(block.steps.kind) >= StepKind.JUMP)
 
 
 def at_last_knot(steps: Steps, name: str) -> Floats:

@@ -29,7 +29,7 @@ class Integrand:
     def __call__(self, x: Bounds, t: Bounds, paths: Indices) -> Bounds:
         """Bound the function on some brackets. Messages say which of `paths` each is of."""
         try:
-            return self._try(x, t, slice(None))
+            return self.bounds(x, t)
         except Exception as error:
             self._raise_for_path(error, x, t, paths)
 
@@ -37,11 +37,12 @@ class Integrand:
         """Return an error that names the path and the function."""
         return ValueError(f"On path {path}: {self.wrapped.name} {words}")
 
-    def _try(self, x: Bounds, t: Bounds, part: slice) -> Bounds:
-        states = _enclosure(x, part)
+    def bounds(self, x: Bounds, t: Bounds) -> Bounds:
+        """Do the same, and let the function raise."""
+        states = _enclosure(x)
         with numpy_broadcasting(), np.errstate(all="ignore"):
             result = self.wrapped.function(
-                states, _enclosure(t, part) if self.wrapped.reads_time else None
+                states, _enclosure(t) if self.wrapped.reads_time else None
             )
         if isinstance(result, Enclosure) and result.shape == states.shape:
             if not np.isfinite(result.value).all():
@@ -55,7 +56,7 @@ class Integrand:
 
     def _raise_for_path(self, error: Exception, x: Bounds, t: Bounds, paths: Indices) -> NoReturn:
         """Raise for the first bracket on which the function fails."""
-        first, alone = first_failure(lambda part: self._try(x, t, part), len(paths))
+        first, alone = first_failure(lambda part: self.bounds(x.at(part), t.at(part)), len(paths))
         error = error if alone is None else alone
         place = f"x in [{x.lower[first]:.12g}, {x.upper[first]:.12g}]"
         if self.wrapped.reads_time:
@@ -67,6 +68,5 @@ class Integrand:
         ) from error
 
 
-def _enclosure(bounds: Bounds, part: slice) -> Enclosure:
-    bounds = bounds.each(lambda array: array[part])
+def _enclosure(bounds: Bounds) -> Enclosure:
     return Enclosure(value=bounds.value, lower=bounds.lower, upper=bounds.upper)

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from stochproc.compiled.jit import NEXT, indices, kernel
 from stochproc.functionals.base import EVERY_ABILITY, Functional, Needs
-from stochproc.functionals.block import Block, at_last_knot, kernel_arrays
+from stochproc.functionals.block import Block, at_last_knot, has_jumps, kernel_arrays
 from stochproc.functionals.reading import Spans, read
 from stochproc.functionals.run import Run, check_finite, check_times, fill_rests, finals
 from stochproc.results.enclosure import Enclosure
 from stochproc.steppers.inputs import Numbers, greatest
 from stochproc.steppers.step_kernels import StepArrays, first_after, on_stops
+from stochproc.steppers.steps import StepKind
 from stochproc.support.arrays import Floats, frozen, ragged, some
 from stochproc.support.checks import reals
 from stochproc.transforms.kernels import Model, write_states
@@ -70,6 +71,28 @@ class PassageTime(Outcome):
     def finish(self, state: Floats, run: Run) -> Enclosure:
         times = np.where(run.side != 0, run.last_times, math.inf)
         return Enclosure(value=times, lower=times, upper=times)
+
+
+@final
+@attrs.frozen
+class JumpCount(Outcome):
+    """How often the path jumps until it stops, with any jump that stops it. It is exact.
+
+    Examples
+    --------
+    >>> process = sp.JumpDiffusion(sp.BrownianMotion(), sp.Jumps(rate=3.0, size=1.0))
+    >>> round(float(sp.measure(process, sp.JumpCount(), x0=0, t_end=2, n_paths=10**4,
+    rng=0).mean())) 6
+    """
+
+    def start(self, run: Run) -> Floats:
+        return np.zeros(run.n_paths)
+
+    def update(self, state: Floats, block: Block) -> Floats:
+        return state + (block.kinds == StepKind.JUMP).sum(axis=1) if has_jumps(block) else state
+
+    def finish(self, state: Floats, run: Run) -> Enclosure:
+        return Enclosure(value=state, lower=state, upper=state)
 
 
 def checked_times(times: ArrayLike) -> Floats:

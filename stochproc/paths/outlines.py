@@ -7,7 +7,7 @@ from stochproc.functionals.reading import within_steps
 from stochproc.paths.store import Store
 from stochproc.results.plots import N_COLUMNS, Outline
 from stochproc.steppers.base import is_held
-from stochproc.steppers.steps import in_full
+from stochproc.steppers.steps import StepKind, in_full
 from stochproc.support.arrays import Floats
 
 
@@ -25,7 +25,8 @@ def error_bounds(block: Block) -> Floats:
     if not is_held(run.stepper):  # A fast flow makes the hull far wider than the band around it.
         local = in_full(steps, "radius") * course.chart.diffusion_bounds(*hulls(block))
         errors = np.where(in_band, errors, np.minimum(errors, local + np.spacing(abs(start))))
-    return np.where(np.arange(errors.shape[1]) < block.n_steps[:, None], errors, 0.0)
+    has_length = np.arange(errors.shape[1]) < block.n_steps[:, None]
+    return np.where(has_length & (in_full(steps, "kind") != StepKind.JUMP), errors, 0.0)
 
 
 def outline(store: Store) -> Outline:
@@ -40,6 +41,7 @@ def outline(store: Store) -> Outline:
 def _outline(block: Block, n_columns: int) -> Outline:
     """Draw each step, or else the range of the steps in each of some columns."""
     run, course, n, times = block.run, block.course, int(block.n_steps[0]), block.times[0]
+    is_jump = in_full(block.steps, "kind")[0] == StepKind.JUMP  # It is drawn as a gap.
     if n <= n_columns:
         n_points = 2 if is_held(run.stepper) else max(2, n_columns // n)
         j, shares = np.repeat(np.arange(n), n_points), np.linspace(0, 1, n_points)
@@ -47,12 +49,17 @@ def _outline(block: Block, n_columns: int) -> Outline:
         z = within_steps(run, course, block.steps, (0 * j, 0 * j, j), elapsed)
         line, lower, upper = run.enclose(course, *z, np.zeros_like(j))
         times = times[j] + np.outer(block.durations[0], shares).ravel()
-        return Outline(times, line, times, lower, upper)
+        return Outline(times, np.where(is_jump[j], np.nan, line), times, lower, upper)
     cuts = times.searchsorted(np.linspace(times[0], times[-1], max(n_columns, 2)))
+    jumps = np.flatnonzero(is_jump)
+    cuts = np.concatenate([cuts, jumps + 1]) if len(jumps) <= n_columns else cuts
     # The step across each cut stands alone, since a long one must not widen its neighbours.
     first = np.unique(np.clip(np.append(cuts - 1, cuts), 0, n - 1))
     times = times[np.column_stack([first, np.append(first[1:], n)])].ravel()
     extremes = (edge.reduceat(block.values[0], first) for edge in (np.minimum, np.maximum))
     lower = np.minimum.reduceat(block.lower[0], first).repeat(2)
     upper = np.maximum.reduceat(block.upper[0], first).repeat(2)
-    return Outline(times, np.column_stack(list(extremes)).ravel(), times, lower, upper)
+    line, is_gap = np.column_stack(list(extremes)).ravel(), is_jump[first].repeat(2)
+    is_gap &= len(jumps) <= n_columns
+    line, lower, upper = np.where(is_gap, np.nan, [line, lower, upper])
+    return Outline(times, line, times, lower, upper)

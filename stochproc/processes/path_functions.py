@@ -21,11 +21,11 @@ def evaluate(function: UserFunction, rows: Indices, x: Floats, t: Floats) -> Flo
     A value does not depend on which other points are asked for. It is NaN if there is none.
     """
     x, t = np.broadcast_arrays(x, t)
-    if not isinstance(given := _given(function), PerPath) or not x.size:
+    if not isinstance(_given(function), PerPath) or not x.size:
         return _at_points(function, x, t)
     # Code for single numbers fails on arrays in many ways, and may mix up their entries.
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        together = _with(function, bound(given, rows)).function(x.copy(), t.copy())
+        together = on_rows(function, rows).function(x.copy(), t.copy())
         values = np.broadcast_to(function.numbers(together), x.shape)
         checked = 0, len(rows) // 2, -1
         alone = (_at_points(of_row(function, rows[k]), x[..., k], t[..., k]) for k in checked)
@@ -40,6 +40,12 @@ def evaluate(function: UserFunction, rows: Indices, x: Floats, t: Floats) -> Flo
 def of_row(function: UserFunction, row: int) -> UserFunction:
     """Return the function as one path sees it."""
     return _with(function, at_row(_given(function), row))
+
+
+def on_rows(function: UserFunction, rows: Indices) -> UserFunction:
+    """Return the function for arrays that have an entry for each of some paths."""
+    given = _given(function)
+    return _with(function, bound(given, rows)) if isinstance(given, PerPath) else function
 
 
 def bound(function: PerPath, rows: Indices) -> Formula:

@@ -217,6 +217,27 @@ def distinct_rows(columns: Mapping[str, Floats]) -> tuple[Indices, Indices]:
     return first[order], np.argsort(order)[groups]
 
 
+def telling_rows(columns: Mapping[str, Floats], n_spread: int) -> Indices:
+    """Return the rows that hold the extremes of each column, and then some spread through all."""
+    n_rows = common_length(columns) or 1
+    extremes = [find(column) for column in columns.values() for find in (np.argmin, np.argmax)]
+    spread = np.linspace(0, n_rows - 1, min(n_spread, n_rows)).astype(np.intp)
+    return np.array(list(dict.fromkeys([*extremes, *spread])), np.intp)
+
+
+def takes_arguments(f: object, n: int) -> bool:
+    """Whether something can be called with so many arguments, as far as it tells."""
+    if not callable(f):
+        return False
+    try:
+        inspect.signature(f).bind(*range(n))
+    except ValueError:  # A compiled function does not tell.
+        return True
+    except TypeError:
+        return False
+    return True
+
+
 def _parts(thing: object) -> dict[Any, object]:
     """Return what may hold a column, by keyword or position.
 

@@ -12,7 +12,7 @@ from typing import NoReturn
 import attrs
 import numpy as np
 
-from stochproc.support.arrays import Floats, Mask, some
+from stochproc.support.arrays import Floats, Mask, Rows, some
 
 USE_VALUE = "Take the enclosure's .value to work with the point values, which have no bracket."
 ROUNDING = 4 * np.finfo(float).eps
@@ -40,6 +40,10 @@ class Bounds:
     @property
     def is_exact(self) -> bool:
         return self.value is self.lower is self.upper
+
+    def at(self, rows: Rows | list[int]) -> "Bounds":
+        """Return some of the rows."""
+        return self.each(lambda part: part[rows])
 
     def each(self, f: Callable[[Floats], Floats]) -> "Bounds":
         """Apply a function that never falls as an entry rises."""

@@ -14,6 +14,7 @@ from stochproc.approximation.signatures import Formula
 from stochproc.compiled.streams import Seed, resolve_seed
 from stochproc.functionals.run import check_times
 from stochproc.processes.base import Process
+from stochproc.processes.jumps import JumpDiffusion
 from stochproc.processes.parameters import limits_of
 from stochproc.processes.per_path import (
     FOR_TIME,
@@ -69,6 +70,8 @@ class Options:
 
 def checked_model(process: object) -> dict[str, Any]:
     """Check the argument `process`, and return the members of `PathInputs` that it gives."""
+    if isinstance(process, JumpDiffusion):
+        return checked_model(process.process) | {"jumps": process.jumps}
     if isinstance(process, PerPath) and is_factory(process):
         kind = process.function
         is_builtin = isinstance(kind, type) and limits_of(kind) and "stochproc." in kind.__module__

@@ -91,7 +91,7 @@ def table_error(plain: Moments) -> Floats:
 
 def may_control(job: Job, inputs: PathInputs, options: Options) -> bool:
     """Whether a run is of a kind that a control can serve."""
-    is_plain = not (inputs.varying or getattr(inputs, "jumps", ()))
+    is_plain = not (inputs.varying or inputs.jumps)
     has_room = options.max_steps >= max(_FEWEST_STEPS, 4 * job.path_cost)
     has_room &= (options.max_bytes or math.inf) >= _FEWEST_BYTES
     stepper = job.schedule.parts.stepper

@@ -1,7 +1,8 @@
 """Runs with no horizon: how a path ends that never meets a level.
 
 It comes to rest on an absorbing end, or passes a point from which no path comes back. Either way it
-is finished, with the side 0 and that end as its state.
+is finished, with the side 0 and that end as its state. Where jumps or levels that move could
+bring it back, there is no such point, and the limit on steps ends the run.
 """
 
 import math
@@ -23,7 +24,7 @@ from stochproc.transforms.ends import Behaviour
 
 def can_stop(course: Course) -> bool:
     """Whether a horizon or a level can end a path in this course."""
-    if math.isfinite(course.horizon) or course.has_own_curves:
+    if math.isfinite(course.horizon) or course.has_restarts:
         return True
     return any(is_reachable(course.period, side) for side in (0, 1))
 
@@ -68,14 +69,18 @@ def resting_places(course: Course) -> list[float]:
     return [end.x for end, keeps in zip(course.period.ends, course.keeps, strict=True) if keeps]
 
 
+def holding_ends(course: Course) -> list[float]:
+    """Return the ends, in unit coordinates, that no path diffuses away from in this course."""
+    ends = zip(course.period.ends, course.keeps, strict=True)
+    return [end.z for end, keeps in ends if keeps or end.behaviour is Behaviour.ABSORBING]
+
+
 def until_rest(course: Course, horizon: Numbers, steps: Steps) -> tuple[Steps, Mask | None]:
     """Cut the steps of each path with no horizon where it is absorbed, and say which paths are.
 
     What follows is an endless step, which would spoil sums, or Poisson times without end.
     """
-    ends = zip(course.period.ends, course.keeps, strict=True)
-    holding = [end.z for end, keeps in ends if keeps or end.behaviour is Behaviour.ABSORBING]
-    if not holding:
+    if not (holding := holding_ends(course)):
         return steps, None
     is_there = np.isin(steps.knots, holding)
     arrival = is_there.argmax(axis=1)

@@ -15,11 +15,11 @@ from stochproc.compiled.streams import PILOT, WITH_TOLERANCE, WITHOUT_TOLERANCE,
 from stochproc.functionals.applying import needs_of
 from stochproc.processes.per_path import distinct_rows
 from stochproc.running.arguments import Options
-from stochproc.running.grouping import grouping
 from stochproc.running.parts import Parts
+from stochproc.running.per_path.grouping import TOO_VARIED, Unshared, grouping, ranges_of
 from stochproc.running.schedule import Schedule
 from stochproc.steppers.inputs import PathInputs, greatest, select, shared
-from stochproc.support.arrays import Indices, frozen
+from stochproc.support.arrays import Floats, Indices, frozen
 
 # A block is long enough that Python's share is small, and its 8 megabytes or so stay in cache.
 BLOCK_STEPS = 2**18
@@ -30,10 +30,16 @@ _ROOM = 1.25
 _GUESSED_STEPS, _MOST_STEPS = 1000.0, 1e18
 # Starting and finishing a path costs about this many steps.
 _PATH_OVERHEAD = 32
+# A jump is a step, and cuts another in two.
+_JUMP_STEPS = 2
 BENEFIT_OF_DOUBT = 1.5
 """An estimate is rough, so a run within this factor of a limit goes ahead and finds out."""
 # Up to this many groups keep their schedules, and more are worth a warning.
 _FEW_GROUPS = 500
+# The quick ways for these may fail, and are tried only for a few groups.
+_MAY_FAIL, _FEW_TRIED = {"process", "lower", "upper"}, 32
+# A drift that varies too much is tried on ranges of its parameters, if they have so many rows.
+_ROWS_IN_RANGE = 100
 # The numbers of a group's paths are listed this many at a time, so that memory stays flat.
 _PATHS_LISTED = 2**20
 
@@ -46,7 +52,7 @@ class Job:
     key: Words
     max_steps: float
     course_steps: float
-    """The steps that a path takes in the first course; a guess if the stepper has no estimate."""
+    """The steps that a path takes in the first course, between two jumps. It may be a guess."""
     estimate: float
     """The steps that it takes in all, or NaN."""
     widest_batch: int = WIDEST_BATCH
@@ -92,6 +98,10 @@ def job_for(
         steps += greatest(inputs.poisson_rate) * (first.stop - first.start)
         if schedule.own & {"t0", "t_end"}:
             steps *= float(np.mean(inputs.t_end - inputs.t0)) / span
+    n_jumps = (
+        schedule.jump_rate * (first.stop - first.start) if math.isfinite(first.horizon) else 0.0
+    )
+    steps += n_jumps * _JUMP_STEPS
     estimate = steps + max(steps - _SHORTEST_BLOCK, 0.0) * (n_courses - 1)
     if estimate > BENEFIT_OF_DOUBT * options.max_steps:
         raise ValueError(
@@ -104,21 +114,46 @@ def job_for(
         schedule=schedule,
         key=stream_key(0, PILOT) if is_pilot else stream_key(options.seed, family),
         max_steps=options.max_steps,
-        course_steps=_GUESSED_STEPS if math.isnan(steps) else min(steps, _MOST_STEPS),
+        course_steps=_GUESSED_STEPS
+        if math.isnan(steps)
+        else min(steps, _MOST_STEPS) / (1 + n_jumps),
         estimate=estimate,
     )
+
+
+def _members(keys: dict[str, Floats]) -> list[Indices]:
+    """Return the rows of each group in which the keys agree, or nothing if there is one group."""
+    first, groups = distinct_rows(keys)
+    ends = np.cumsum(np.bincount(groups))
+    return np.split(np.argsort(groups, kind="stable"), ends[:-1]) if len(first) > 1 else []
 
 
 class Groups:
     """The rows of a call, in groups that each share a schedule. Most calls have one group."""
 
     def __init__(self, parts: Parts, inputs: PathInputs, is_exact: bool) -> None:
-        self._parts, self._is_exact, self._schedules = parts, is_exact, dict[int, Schedule]()
-        self._shared, keys = grouping(parts, inputs, is_exact)
-        self._rows: list[Indices] = []
-        if keys and len((found := distinct_rows(keys))[0]) > 1:
-            order = np.argsort(found[1], kind="stable")
-            self._rows = np.split(order, np.cumsum(np.bincount(found[1]))[:-1])
+        self._parts, self._is_exact, unshared = parts, is_exact, set[str]()
+        n_ranges = 1
+        while True:
+            self._shared, keys = grouping(parts, inputs, is_exact, unshared)
+            if n_ranges > 1 and "process" not in unshared:
+                keys |= ranges_of(inputs, n_ranges)
+            self._rows, self._schedules = _members(keys) if keys else [], dict[int, Schedule]()
+            if len(self) > _FEW_TRIED and unshared != _MAY_FAIL:
+                unshared = _MAY_FAIL
+                continue
+            try:
+                for k in range(len(self)) if inputs.varying and unshared != _MAY_FAIL else ():
+                    self.group(k, inputs)
+                break
+            except Unshared as failure:
+                if TOO_VARIED in failure.args and inputs.n_rows > _ROWS_IN_RANGE * len(self):
+                    n_ranges *= 3
+                    continue
+                # Levels that move are fitted by row for the sake of a typed drift too.
+                unshared = (
+                    _MAY_FAIL if failure.args[0] in unshared else unshared | {failure.args[0]}
+                )
         if len(self) > _FEW_GROUPS:
             warnings.warn(
                 f"The paths have {len(self):,} different values of {', '.join(keys)}, and each "
@@ -156,7 +191,7 @@ class Groups:
                 schedule = Schedule(self._parts, entries, needs, rows)
         except (ValueError, TypeError, OverflowError) as error:
             if rows is not None and " in row " not in str(error):
-                error.args = (f"{error} This is in row {rows[0]}.",)
+                error.args = (*error.args[:-1], f"{error} This is in row {rows[0]}.")
             raise
         if len(self) <= _FEW_GROUPS:
             self._schedules[k] = schedule

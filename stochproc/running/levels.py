@@ -28,7 +28,7 @@ def levels_at(inputs: PathInputs, rows: Indices, t: Numbers) -> list[Numbers]:
             levels.append(in_rows(level, rows))
             continue
         times = np.broadcast_to(t, len(rows) if np.ndim(t) or name in inputs.varying else 1)
-        levels.append(evaluate(UserFunction.of_time(level, name), rows, times, times))
+        levels.append(evaluate(UserFunction.of_time(level, name), rows[: len(times)], times, times))
     return levels
 
 

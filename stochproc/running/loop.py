@@ -1,7 +1,7 @@
 """The one loop that every run goes through: advance a batch, and yield each block of its steps."""
 
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import attrs
@@ -12,13 +12,16 @@ from stochproc.functionals.block import Block, at_last_knot
 from stochproc.functionals.run import ALL, Run
 from stochproc.running import endless
 from stochproc.running.jobs import Job
+from stochproc.running.jumps.thinning import Thinning
 from stochproc.running.levels import levels_at, place, sides_of
-from stochproc.running.own_courses import own_course, with_no_return
+from stochproc.running.per_path.courses import own_course, with_no_return
+from stochproc.running.per_path.drifts import RangeCheck
+from stochproc.running.per_path.levels import next_pieces
 from stochproc.running.progress import Monitor
 from stochproc.running.schedule import Schedule
 from stochproc.steppers.batch import Batch, Workspace, keep_rows
 from stochproc.steppers.course import Course, OwnCourse, is_over
-from stochproc.steppers.inputs import PathInputs, greatest, in_rows, least, select
+from stochproc.steppers.inputs import Numbers, PathInputs, greatest, in_rows, least, select
 from stochproc.steppers.vetting import first_memory, next_steps, require
 from stochproc.support.arrays import Floats, Indices, Sides, quiet_underflow, some
 
@@ -26,6 +29,8 @@ _Result = TypeVar("_Result")
 
 # A stepper that counts its own steps may return none for a while, but not for this many blocks.
 _MOST_IDLE = 1000
+# To start paths afresh takes as long as this many steps, so the limit on steps bounds that too.
+_ROUND_STEPS, _FEW_ROUNDS = 1000, 10_000
 # A path that a level has met by degrees is far nearer to it than this share of its range.
 _NEAR_LEVEL = 2.0**-20
 
@@ -92,10 +97,17 @@ class _Loop:
     n_taken: Indices
     workspace: Workspace
     monitor: Monitor
+    thinning: Thinning | None = None
+    check_drifts: RangeCheck | None = None
+    n_rounds: int = 0
     reported: float = 0.0
 
     def blocks(self) -> Iterator[Block]:
         run, schedule, inputs = self.run, self.job.schedule, self.run.inputs
+        if inputs.jumps:
+            self.thinning = Thinning(run, schedule.rate_kinds, schedule.rate_breaks, self.streams)
+        if schedule.combination is not None:
+            self.check_drifts = RangeCheck(schedule.combination, inputs)
         rows = (run.side == 0).nonzero()[0]
         for course in schedule if len(rows) else ():
             if course.index:
@@ -118,21 +130,74 @@ class _Loop:
         if not len(rows):
             return
         endless.check_can_stop(course)
-        limits = own = None
-        if self.job.schedule.own:
-            limits = own_course(course, self.run.inputs)
+        limits = outer = None
+        if self.job.schedule.own or course.has_restarts:
+            limits = own_course(course, self.run.inputs, self.job.schedule.combination)
             limits = limits if len(rows) == self.run.n_paths else limits.select(rows)
-            own = with_no_return(course, limits, self.run.x0[rows])
-            z = np.minimum(np.maximum(z, own.lower), own.upper)
-        lasts = yield from self._advance(course, rows, own, time, z)
-        leave(self.run, course, rows, lasts, limits, own)
+            outer = with_no_return(course, limits, self.run.x0[rows])
+            z = np.minimum(np.maximum(z, outer.lower), outer.upper)
+        if limits is not None and course.has_restarts:
+            lasts = yield from self._in_rounds(course, rows, limits, time, z)
+            if some(has_landed := self.run.side[rows] != 0):
+                kept = np.flatnonzero(~has_landed)
+                rows, limits, lasts = (
+                    rows[kept],
+                    limits.select(kept),
+                    LastKnots._make(x[kept] for x in lasts),
+                )
+            outer = limits
+        else:
+            lasts = yield from self._advance(course, rows, outer, time, z)
+        if len(rows):
+            leave(self.run, course, rows, lasts, limits, outer)
+
+    def _in_rounds(
+        self, course: Course, rows: Indices, limits: OwnCourse, time: Floats, z: Floats
+    ) -> Generator[Block, None, LastKnots]:
+        """Advance paths to the ends of their levels' pieces or to their next chance of a jump, and
+        then again, until they are at their limits."""
+        run, schedule, thinning = self.run, self.job.schedule, self.thinning
+        lasts = LastKnots(time.copy(), z.copy(), np.zeros(len(rows)), np.zeros(len(rows), np.int8))
+        going = np.arange(len(rows))
+        usual, widest = schedule.pieces or (0.0, 0.0)
+        widths = np.full(run.n_paths, usual)
+        while len(rows):
+            own = limits
+            if course.has_own_curves:
+                own = next_pieces(course, run.inputs, rows, own, time, widths, widest)
+            if thinning is not None:
+                own, wait = thinning.wait(course, rows, own, time, z)
+            time, z, _, stopped = yield from self._advance(course, rows, own, time, z)
+            lasts.time[going], lasts.z[going], lasts.stopped[going] = time, z, stopped
+            goes_on = is_over(own, time, z) & ~is_over(limits, time, z) & (stopped == 0)
+            if thinning is not None and len(paused := goes_on.nonzero()[0]):
+                chosen, steps = thinning.jump(course, rows, own, wait, time, z, paused)
+                if len(chosen):
+                    z[chosen], goes_on[chosen] = steps.knots[:, 1], run.side[rows[chosen]] == 0
+                    self.n_taken[rows[chosen]] += 1
+                    yield Block(run, rows[chosen], course, steps)
+                    thinning.check_explosion(
+                        rows, wait.bound, course.user_times(time), self.job.max_steps
+                    )
+            kept = goes_on.nonzero()[0]
+            rows, going, time, z, limits = (
+                rows[kept],
+                going[kept],
+                time[kept],
+                z[kept],
+                limits.select(kept),
+            )
+            self.n_rounds += 1
+            if self.n_rounds > max(self.job.max_steps / _ROUND_STEPS, _FEW_ROUNDS):
+                raise self._too_many_steps(course, z)
+        return lasts
 
     def _enter(self, course: Course, rows: Indices) -> tuple[Indices, Floats, Floats]:
         """Stop the paths that a level jumps past as a course starts. Place the others in it."""
         run, time = self.run, np.zeros(len(rows))
         if "t0" in run.inputs.varying:
             time = course.unit_times(np.maximum(run.last_times[rows], course.start))
-        if not (course.index or any(course.moves)):
+        if (course.has_own_curves and not course.index) or not (course.index or any(course.moves)):
             return rows, time, run.z0[rows]
         x, levels = (
             run.final[0, rows],
@@ -150,7 +215,7 @@ class _Loop:
         rates = np.full(n, in_rows(run.inputs.poisson_rate, rows), float)
         if course.period.clock is not None:
             rates *= (course.stop - course.start) / course.horizon
-        has_rates, is_last = some(rates > 0), course.stop >= run.t_end
+        has_rates, is_last = some(rates > 0), course.stop >= run.t_end and not course.has_restarts
         batch = Batch(
             course=course,
             own=own,
@@ -190,7 +255,10 @@ class _Loop:
             n_idle = 0 if some(block.n_steps > 0) or some(has_ended) else n_idle + 1
             require(stepper, n_idle < _MOST_IDLE, "a path that did not advance")
             n_taken += block.n_steps
-            self._check_steps(course, n_taken, z)
+            if n_taken.max() > job.max_steps:
+                raise self._too_many_steps(course, z)
+            if self.check_drifts is not None:
+                self.check_drifts(block)
             yield block
             chosen = ALL if len(going) == n else going
             lasts.time[chosen], lasts.z[chosen] = batch.time, batch.z
@@ -199,20 +267,22 @@ class _Loop:
             if steps.stopped is not None:
                 lasts.stopped[chosen] = steps.stopped
 
-    def _check_steps(self, course: Course, n_taken: Indices, z: Floats) -> None:
-        if n_taken.max() > self.job.max_steps:
-            advice = self.run.stepper.cost_advice(course, z)
-            if math.isinf(self.run.t_end) and math.isfinite(course.horizon):
-                advice = "pass a finite t_end, since a path may never meet a level"
-            raise RuntimeError(
-                f"A path of {self.run.name} took more than max_steps={self.job.max_steps:.3g} "
-                f"steps. Raise max_steps, or {advice}."
-            )
+    def _too_many_steps(self, course: Course, z: Floats) -> RuntimeError:
+        advice = self.run.stepper.cost_advice(course, z)
+        if math.isinf(self.run.t_end) and (math.isfinite(course.horizon) or course.has_restarts):
+            advice = "pass a finite t_end, since a path may never meet a level"
+        note = f", counting {_ROUND_STEPS} for a jump" if self.thinning else ""
+        return RuntimeError(
+            f"A path of {self.run.name} took more than max_steps={self.job.max_steps:.3g} steps"
+            f"{note}. Raise max_steps, or {advice}."
+        )
 
     def _report(self, course: Course, batch: Batch, n_unfinished: int) -> None:
         """Tell the monitor how far the paths have got. It raises if the run has been given up."""
         run, done = self.run, float(self.run.n_paths - n_unfinished)
-        if math.isfinite(run.t_end):
+        if course.has_restarts and batch.n_paths < n_unfinished:  # The others may be far from done.
+            done = self.reported
+        elif math.isfinite(run.t_end):
             shares = n_unfinished - batch.n_paths + batch.time.sum() / course.horizon
             elapsed = n_unfinished * (course.start - run.t0) + shares * (course.stop - course.start)
             done += elapsed / (run.t_end - run.t0)
@@ -245,7 +315,7 @@ def leave(
             if isinstance(level, np.ndarray):
                 np.copyto(final, level[chosen], where=side == sign)
     if len(met := stopped.nonzero()[0]):
-        _put_on_levels(course, final, lasts, met)
+        _put_on_levels(course, final, lasts, met, _met_levels(run, course, rows[met], time[met]))
     if math.isinf(course.horizon):
         endless.note_escapes(run, course, course if own is None else own, z, side, final)
     elif callable(inputs.lower) or callable(inputs.upper):
@@ -255,12 +325,22 @@ def leave(
     run.side[chosen], run.final[:, chosen], run.last_times[chosen] = side, final, times
 
 
-def _put_on_levels(course: Course, final: Floats, lasts: LastKnots, met: Indices) -> None:
+def _met_levels(run: Run, course: Course, rows: Indices, time: Floats) -> Sequence[Numbers]:
+    if course.has_own_curves:
+        return levels_at(run.inputs, rows, course.user_times(time))
+    return course.period.levels(course.elapsed(time))
+
+
+def _put_on_levels(
+    course: Course, final: Floats, lasts: LastKnots, met: Indices, both: Sequence[Numbers]
+) -> None:
     """Give the paths that have met a level that moves exactly its state."""
     time, z, stopped = lasts.time[met], lasts.z[met], lasts.stopped[met]
-    levels = np.where(stopped < 0, *course.period.levels(course.elapsed(time)))
+    levels = np.where(stopped < 0, both[0], both[1])
     # A level that has swept past a path faster than time is resolved has jumped past it.
     reach = (
-        _NEAR_LEVEL * (math.sqrt(course.horizon) + np.abs(z)) * course.chart.diffusion_bounds(z, z)
+        _NEAR_LEVEL
+        * (np.sqrt(course.horizon if course.horizon < math.inf else time) + np.abs(z))
+        * course.chart.diffusion_bounds(z, z)
     )
     final[:, met] = np.where(np.abs(levels - final[0, met]) > reach, final[0, met], levels)

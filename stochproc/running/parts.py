@@ -65,6 +65,11 @@ class Parts:
                 raise
             self.setup(timeline.period(0))
 
+    def check_jumps(self) -> None:
+        """A path is started afresh after each jump, from an exact knot and at its own time."""
+        for ability in "per_path", "first_passage":
+            self.require(ability, "A JumpDiffusion needs it, for its jumps; use ExactStepper.")
+
     def _check_declared(self, process: Process) -> None:
         if self.band is not None:
             self.require("band", "Leave out the band.")

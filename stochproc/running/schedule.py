@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import attrs
 import numpy as np
@@ -13,13 +13,18 @@ from stochproc.processes.base import Process
 from stochproc.processes.per_path import at_row
 from stochproc.running import endless
 from stochproc.running.arguments import check_starts
+from stochproc.running.jumps.rates import study_rates
 from stochproc.running.levels import check_resolution, own_unit_levels, place, sides_of, unit_level
 from stochproc.running.parts import Parts
+from stochproc.running.per_path.drifts import Combination, combination
+from stochproc.running.per_path.grouping import Unshared, has_closed_form
+from stochproc.running.per_path.levels import widest_piece
 from stochproc.steppers.course import Course, unit_times
 from stochproc.steppers.inputs import Level, PathInputs, greatest, least
 from stochproc.support.arrays import Floats, Indices, some
 from stochproc.timing.period import Period
 from stochproc.timing.timeline import Timeline
+from stochproc.transforms.ends import SIDE_NAMES
 
 _N_TYPICAL = 16
 _NO_NEEDS = Needs()
@@ -29,11 +34,17 @@ class Schedule:
     """The courses depend only on the arguments, so threads and workers each find the same ones.
 
     Where paths differ, a course spans the times and levels of them all, and is that of a typical
-    process. It keeps none of their rows. `needs` is None for a run with a tolerance.
+    process. It keeps none of their rows. `needs` is None for a run with a tolerance. `rows` are
+    those of the inputs in the call. Typed drifts and moving levels that differ between paths raise
+    `Unshared`, if one schedule cannot serve them.
     """
 
     def __init__(
-        self, parts: Parts, inputs: PathInputs, needs: Needs | None, rows: Indices | None = None
+        self,
+        parts: Parts,
+        inputs: PathInputs,
+        needs: Needs | None,
+        rows: Indices | None = None,
     ) -> None:
         self.parts, self.needs, self.has_level = parts, needs, inputs.has_level
         self.own = frozenset(inputs.varying) & {"process", "t0", "t_end", "lower", "upper"}
@@ -43,15 +54,30 @@ class Schedule:
             dates = np.unique(dates[(self.t0 < dates) & (dates < self.t_end)])
         self._dates, process = dates, _typical_process(inputs)
         parts.check_run(process, inputs, len(dates) > 0, needs)
-        self._moves = callable(inputs.lower) or callable(inputs.upper)
+        self._moves, self._has_jumps = (
+            (callable(inputs.lower), callable(inputs.upper)),
+            bool(inputs.jumps),
+        )
         self._innermost = _hull(inputs.lower, 1), _hull(inputs.upper, -1)
+        lower, upper = _hull(inputs.lower, -1), _hull(inputs.upper, 1)
         # A start beyond a level may lie where the coefficients are never looked at.
-        x0, (lower, upper) = inputs.x0, (_hull(inputs.lower, -1), _hull(inputs.upper, 1))
-        x0 = x0 if callable(lower) else np.maximum(x0, lower)
+        x0 = inputs.x0 if callable(lower) else np.maximum(inputs.x0, lower)
         self.starts = _typical(np.ravel(x0 if callable(upper) else np.minimum(x0, upper)))
-        self.timeline = Timeline(
-            process,
-            parts.transform,
+        is_typed = "process" in self.own and not has_closed_form(inputs.process)
+        has_own_clock = "process" in self.own and (
+            is_typed or np.ptp(getattr(inputs.process, "sigma", 0)) > 0
+        )
+        moving = [name for name, moves in zip(SIDE_NAMES, self._moves, strict=True) if moves]
+        own_curves = [name for name in moving if name in self.own] or moving * bool(has_own_clock)
+        self.pieces = widest_piece(inputs, dates) if own_curves else None
+        if own_curves:
+            lower, upper = (
+                -math.inf if callable(lower) else lower,
+                math.inf if callable(upper) else upper,
+            )
+        timeline_of = functools.partial(
+            Timeline,
+            transform=parts.transform,
             t0=self.t0,
             t_end=self.t_end,
             lower=lower,
@@ -59,9 +85,34 @@ class Schedule:
             starts=self.starts,
             dates=dates,
         )
+        self.combination = None
+        if is_typed:
+            self.combination = self._combination(inputs, timeline_of, (lower, upper))
+            process = self.combination.terms[0]
+        self.timeline = timeline_of(process)
+        for name, end, moves in zip(
+            SIDE_NAMES, self.timeline.period(0).ends, self._moves, strict=True
+        ):
+            if own_curves and moves and math.isfinite(end.z):  # The level may leave the domain.
+                raise Unshared(name)
         check_starts(self.timeline.period(0).chart, inputs.x0, rows)
         self._courses: tuple[tuple[Course, int], ...] = ((self._course(0, 0, self.t0), 0),)
         check_resolution(self.first, np.ravel(inputs.x0))
+        self.rate_kinds, self.rate_breaks, self.jump_rate = study_rates(inputs, self.starts, dates)
+
+    def _combination(
+        self,
+        inputs: PathInputs,
+        timeline_of: Callable[[Process], Timeline],
+        levels: tuple[Level, Level],
+    ) -> Combination:
+        has_one_level = sum(np.isinf(level) for level in levels if not callable(level)) == 1
+        if math.isinf(self.t_end) and has_one_level and not (self.pieces or self._has_jumps):
+            raise Unshared("process")  # Each drift has its own point of no return.
+        try:
+            return combination(inputs, np.array(self.starts), lambda p: timeline_of(p).period(0))
+        except ValueError:  # The row at fault is found and named when it has a table of its own.
+            raise Unshared("process") from None
 
     @property
     def first(self) -> Course:
@@ -84,7 +135,8 @@ class Schedule:
 
     def may_rest_after(self, course: Course) -> bool:
         """Whether a path on an end that keeps it has nothing to do in any later course."""
-        return math.isinf(self.t_end) and not self._moves and not some(self._dates >= course.stop)
+        may_return = any(self._moves) or self._has_jumps
+        return math.isinf(self.t_end) and not may_return and not some(self._dates >= course.stop)
 
     @functools.cached_property
     def typical_starts(self) -> Floats:
@@ -101,10 +153,16 @@ class Schedule:
 
     def cost_advice(self) -> str:
         """Say how to take fewer steps."""
-        return self.parts.stepper.cost_advice(self.first, self.typical_starts)
+        advice = self.parts.stepper.cost_advice(self.first, self.typical_starts)
+        return f"lower the rate of jumps, or {advice}" if self.jump_rate else advice
 
     def _course(self, index: int, period_index: int, start: float) -> Course:
         period, needs = self.timeline.period(period_index), self.needs or _NO_NEEDS
+        if self.combination is not None:
+            period = attrs.evolve(
+                period, chart=self.combination.charts[0], slices=self.combination.charts
+            )
+        has_restarts = self._has_jumps or self.pieces is not None
         dates = self._dates[self._dates.searchsorted(start, "right") :]
         stops = dates = dates[: dates.searchsorted(period.stop)]
         stop, horizon = period.stop, period.length
@@ -115,7 +173,7 @@ class Schedule:
             is_inside = (stops > 0) & (stops < horizon)
             stops, dates = stops[is_inside], dates[first[is_inside]]
         lower, upper = unit_levels = unit_level(period, 0), unit_level(period, 1)
-        if math.isinf(horizon) and "process" not in self.own:
+        if math.isinf(horizon) and not (has_restarts or "process" in self.own):
             lower, upper = self._with_no_return(period, lower, upper, needs)
         course = Course(
             setup=self.parts.setup(period),
@@ -131,7 +189,11 @@ class Schedule:
             stop=stop,
             dates=dates,
             unit_levels=unit_levels,
-            moves=(math.isnan(period.lower), math.isnan(period.upper)),
+            moves=self._moves
+            if self.pieces
+            else (math.isnan(period.lower), math.isnan(period.upper)),
+            has_own_curves=self.pieces is not None,
+            has_restarts=has_restarts,
             has_own_drifts="process" in self.own,
         )
         is_open = not period.lower >= period.upper  # Levels that have met leave nothing to do.

@@ -59,6 +59,7 @@ class Stepper(abc.ABC):
     ``"per_path"``
         Where ``batch.own`` is given, it follows that in place of the course, and starts from
         ``batch.time``, which need not be 0. Without this, it is given groups of equal rows.
+        Jumps need it too, as a path is started afresh after each.
     """
 
     has_tolerance: bool = True

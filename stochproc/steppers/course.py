@@ -136,6 +136,9 @@ class Course:
     has_own_curves: bool = False
     """Whether it gives each path the levels that move."""
 
+    has_restarts: bool = False
+    """Whether paths are stopped and started afresh within it: for jumps, or for those levels."""
+
     @property
     def period(self) -> Period:
         """The period's tables, for a compiled stepper."""
@@ -171,6 +174,10 @@ class Course:
     def elapsed(self, time: Floats) -> Floats:
         """Return how long after `start` the course's clock shows these times."""
         return time if self.period.clock is None else self.period.clock.to_elapsed(time)
+
+    def to_clock(self, elapsed: Floats) -> Floats:
+        """Return what the course's clock shows at these times after `start`."""
+        return elapsed if self.period.clock is None else self.period.clock.to_unit(elapsed)
 
     def user_times(self, time: Floats) -> Floats:
         """Turn the course's times into the user's. A stop becomes exactly its date."""

@@ -8,6 +8,7 @@ from typing import Any, final
 import attrs
 import numpy as np
 
+from stochproc.processes.jumps import Jumps
 from stochproc.processes.per_path import at_row, columns, take
 from stochproc.support.arrays import Floats, Indices, Rows, frozen
 
@@ -37,7 +38,7 @@ class PathInputs:
     rows, the paths go round the rows."""
 
     process: Any
-    """What is simulated."""
+    """What is simulated, between any jumps."""
 
     x0: Numbers
     """The starts."""
@@ -53,6 +54,9 @@ class PathInputs:
 
     upper: Level = np.inf
     """The upper levels."""
+
+    jumps: tuple[Jumps, ...] = ()
+    """The kinds of jump that the process has."""
 
     stops: Floats = attrs.field(factory=lambda: np.empty(0))
     """The times at which every path that is then under way has a knot."""

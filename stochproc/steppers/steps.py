@@ -31,6 +31,9 @@ class StepKind(enum.IntEnum):
     INTERFACE = 3
     """The step leaves an interface, or a wall that has a drift."""
 
+    JUMP = 4
+    """The path jumps, in no time. The scheme takes these steps, and no stepper does."""
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Steps:

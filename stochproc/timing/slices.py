@@ -167,10 +167,16 @@ class SliceCheck:
         for chart in self.basis.charts:
             if span is not None:
                 chart.grow(*span)
-            model = chart.model
-            left, width = model.edges[:-1], np.diff(model.edges)
-            is_made = (model.rows[:, KIND] > MISSING) & np.isfinite(width)
-            z = (left[is_made, None] + width[is_made, None] * _PLACES_IN_CELL).ravel()
-            states.append(np.empty(len(z)))
-            fill_states(model, z, states[-1])
+            states.append(cell_states(chart))
         return states
+
+
+def cell_states(chart: Chart) -> Floats:
+    """Return a few states in each cell that a table has so far."""
+    model = chart.model
+    left, width = model.edges[:-1], np.diff(model.edges)
+    is_made = (model.rows[:, KIND] > MISSING) & np.isfinite(width)
+    z = (left[is_made, None] + width[is_made, None] * _PLACES_IN_CELL).ravel()
+    states = np.empty(len(z))
+    fill_states(model, z, states)
+    return states

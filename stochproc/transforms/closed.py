@@ -57,7 +57,7 @@ class ClosedChart(Chart):
         if isinstance(self.process, builtin.OrnsteinUhlenbeck):
             model = _reverting(p, own.offset)
         else:
-            model = _FORMS[type(self.process)](p)
+            model = CLOSED_FORMS[type(self.process)](p)
         return np.column_stack(np.broadcast_arrays(model.pole, model.rate, model.constant))
 
     def _end(self, process: Process, side: int, z: float) -> End:
@@ -122,7 +122,7 @@ def points_of_no_return(
 
 def closed_chart(process: Process) -> ClosedChart | None:
     """Return the closed form, if there is one. A subclass may have changed the equation."""
-    form = _FORMS.get(type(process))
+    form = CLOSED_FORMS.get(type(process))
     if form is None:
         return None
     require_numbers(process, "has no single transform", "use the values at one time")
@@ -175,7 +175,7 @@ def _cev(p: builtin.CEV) -> Model:
     )
 
 
-_FORMS: dict[type, Callable[[Any], Model]] = {
+CLOSED_FORMS: dict[type, Callable[[Any], Model]] = {
     builtin.BrownianMotion: _brownian,
     builtin.GeometricBrownianMotion: _geometric,
     builtin.OrnsteinUhlenbeck: _ornstein_uhlenbeck,

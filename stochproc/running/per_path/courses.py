@@ -8,13 +8,14 @@ from stochproc.functionals.base import Needs
 from stochproc.processes.parameters import limits_of
 from stochproc.running import endless
 from stochproc.running.levels import own_unit_levels
+from stochproc.running.per_path.drifts import Combination
 from stochproc.steppers.course import Course, OwnCourse
 from stochproc.steppers.inputs import PathInputs
 from stochproc.support.arrays import Floats
 from stochproc.transforms.closed import ClosedChart
 
 
-def own_course(course: Course, inputs: PathInputs) -> OwnCourse:
+def own_course(course: Course, inputs: PathInputs, combination: Combination | None) -> OwnCourse:
     """Return what each path has to do in a course, up to the user's own horizon and levels."""
     n = inputs.n_paths
     horizon = np.full(n, course.horizon)
@@ -27,12 +28,15 @@ def own_course(course: Course, inputs: PathInputs) -> OwnCourse:
         else np.full(n, course.unit_levels[side])
         for side, level in enumerate((inputs.lower, inputs.upper))
     )
-    return OwnCourse(horizon, lower, upper, *_own_drifts(course, inputs))
+    if combination is None:
+        return OwnCourse(horizon, lower, upper, *_own_drifts(course, inputs))
+    speed, weights = combination.weights(inputs.process, np.arange(n))
+    return OwnCourse(horizon, lower, upper, speed if combination.has_own_clocks else None, weights)
 
 
 def with_no_return(course: Course, own: OwnCourse, x0: Floats) -> OwnCourse:
     """Add the points beyond which paths with no horizon are let go."""
-    if math.isfinite(course.horizon):
+    if math.isfinite(course.horizon) or course.has_restarts:
         return own
     lower, upper = np.maximum(own.lower, course.lower), np.minimum(own.upper, course.upper)
     if own.weights is not None:
