@@ -36,6 +36,7 @@ _STATES, _GAPS, _LIVES = (
 )
 _SHARES = np.array([0.0, 0.4, 0.75, 0.93, 1.0])
 # The narrowest intervals, at first and at last, as shares of a range. Thinner ones lose digits.
+_FEWEST_SEEN = 8
 _NARROW, _NARROWEST = 1e-3, 2e-5
 # Three edges this close let f have a kink in time, as it does where a period ends.
 _KINK, _MOST_KINKS = 1e-4 * np.array([-1, 0, 1]), 6
@@ -115,7 +116,15 @@ class Problem:
         """Fit the columns that are wanted. The `visits` are Poisson times, in order of time."""
         edges = [axis.edges for axis in spline[:3]]
         cells = [*edges[:2], np.union1d(edges[2], self.breaks[self.breaks < edges[2][-1]])]
-        grid = self._grid(cells, self._masses(cells, visits, ends.points.t))
+        # On an absorbing end f has an equation of its own, which the visits there stand for.
+        rests, n_visitors = visits.noise == 0, visits.rows.max() + 1
+        resting = visits._replace(
+            weight=visits.weight * math.sqrt(_EQUATION * len(ends.paid) / n_visitors)
+        )
+        moving = visits._replace(weight=np.where(rests, 0.0, visits.weight))
+        grid = self._grid(cells, self._masses(cells, moving, ends.points.t))
+        _, *joined = (np.append(a, b[rests]) for a, b in zip(grid[:-1], resting[:-1], strict=True))
+        grid = Points._make([np.arange(len(joined[0])), *joined, 1.0])
         # With no discount, a constant in f adds nothing to the control but its rounding.
         paid = ends.paid - (ends.paid.mean(axis=0) if self.inputs.discount is None else 0)
         scale = np.where(is_wanted, paid.std(axis=0), 1.0)
@@ -126,7 +135,8 @@ class Problem:
         errors = np.append(at_ends.sum(axis=1), at_grid.sum(axis=1))
         places = np.hstack([_coordinates(ends.points), _coordinates(grid)])
         noise = at_grid.sum(axis=0) * scale**2 / (_EQUATION * len(paid))
-        finer = [_cut(*axis, errors) for axis in zip(edges, places, strict=True)]
+        seen = np.hstack([_coordinates(ends.points), np.array(_coordinates(visits))[:, ::4]])
+        finer = [_cut(*axis, errors) for axis in zip(edges, seen, places, strict=True)]
         return Fitted(coefficients * scale[:, None], noise, finer)
 
     def _masses(self, edges: list[Floats], visits: Points, lasts: Floats) -> Floats:
@@ -216,12 +226,18 @@ def _interval(edges: Floats, at: Floats) -> Indices:
     return edges[1:-1].searchsorted(at)
 
 
-def _cut(edges: Floats, at: Floats, errors: Floats) -> Floats:
-    """Cut up the intervals that hold more than their share of the errors at some places."""
+def _cut(edges: Floats, seen: Floats, at: Floats, errors: Floats) -> Floats:
+    """Cut up the intervals that hold more than their share of the errors at some places.
+
+    Those in which too few of a pilot's points were `seen` are left whole.
+    """
     if len(edges) < 2:
         return edges
     held = np.bincount(_interval(edges, at), errors, len(edges) - 1)
-    most = np.clip(np.diff(edges) / (_NARROWEST * np.ptp(edges)), 1, 3)
+    n_seen = np.bincount(_interval(edges, seen), minlength=len(held))
+    most = np.minimum(np.diff(edges) / (_NARROWEST * np.ptp(edges)), n_seen / _FEWEST_SEEN).clip(
+        1, 3
+    )
     counts = np.fmin(np.sqrt(held / held.mean()) + 1, most).astype(np.intp)
     cuts = (np.linspace(edges[k], edges[k + 1], n + 1) for k, n in enumerate(counts) if n > 1)
     return np.unique(np.concatenate([edges, *cuts]))

@@ -14,7 +14,7 @@ from stochproc.compiled.jit import NEXT, Index, indices, inlined, kernel, multip
 from stochproc.support.arrays import Floats, Indices
 
 # The weight of the coefficients' second differences, in paths. It settles what no data do.
-_SMOOTHING = 1e-3
+_SMOOTHING = 3e-3
 _RIDGE = 1e-12
 
 

@@ -16,6 +16,7 @@ from stochproc.approximation.piecewise import Piecewise
 from stochproc.compiled.streams import PILOT, Words, stream_key
 from stochproc.controls.bounds import Bound, bound_of, gauge_for
 from stochproc.controls.control import Control, Reader
+from stochproc.controls.errors import largest_move, paths_for, standard_error
 from stochproc.controls.fitting import Problem, first_edges, fit_cost
 from stochproc.functionals.discount import poisson_weights
 from stochproc.functionals.extremes import Maximum, Minimum
@@ -41,8 +42,8 @@ _STAKE, _INVESTMENT = 0.17, 0.4
 # longer one if its first spline gains this much.
 _FEWEST_PATHS, _PROMISING = 8192, 3.0
 _TIMES_A_PATH = 8.0
-# The paths of a pilot: at first and at most. Those that judge a fit are dearer, and so fewer.
-_FIRST_FITTED, _MOST_FITTED, _FIRST_JUDGES = 4096, 2**16, 2048
+# The paths of a pilot: for a glance, a first fit and the last. Those that judge a fit are dearer, and so fewer.
+_GLANCE, _FIRST_FITTED, _MOST_FITTED, _FIRST_JUDGES = 1024, 4096, 2**16, 2048
 _MOST_COLUMNS, _MOST_BREAKS, _DEAREST_FIT, _LEAST_PROGRESS = 128, 512, 5e8, 1.2
 # A column is left alone until the pilot has so many paths for each unit of its kurtosis. For a rare
 # event, that is how often it has been seen.
@@ -53,8 +54,6 @@ _LONGEST_LIFE = 50
 _FEWEST_STEPS, _FEWEST_BYTES = 10**4, 2**25
 # A flat end is read from this share of the way to the pilot's mean.
 _INSIDE = 1e-8
-# The tables' error in the law of a path, and that of rounding a payoff.
-_TABLE_ERROR, _ROUNDING = 1e-9, 1e-15
 
 
 @attrs.frozen(eq=False)
@@ -72,21 +71,6 @@ class Choice:
     """The cost of a path, over that of a plain one."""
     saving: float
     """How many times longer the plain run would take to the same error."""
-
-
-def unseen_error(plain: Moments) -> Floats:
-    """Return a floor under a controlled standard error, times the number of paths n.
-
-    An event that n paths have not met has a chance near 1 / n, and may move the payoff as far as
-    those that they have. Beside the plain error that is nothing.
-    """
-    spread = plain.value.spread
-    return np.asarray(spread * np.sqrt(np.where(spread > 0, plain.kurtosis, 0.0)) / 2)
-
-
-def table_error(plain: Moments) -> Floats:
-    """Return the floor that no number of paths lowers."""
-    return _TABLE_ERROR * plain.value.spread + _ROUNDING * np.abs(plain.value.mean)
 
 
 def may_control(job: Job, inputs: PathInputs, options: Options) -> bool:
@@ -142,6 +126,10 @@ class _Search:
             for part in ("drift", "diffusion")
         )
         reader = Reader(drift, diffusion, 0, np.zeros(4), (-math.inf, math.inf))
+        if self.is_likely:  # The run may be short, so a rare event must be told quickly.
+            kurtosis = self._pilot(reader, _GLANCE).moments.kurtosis.min()
+            if _SEEN * kurtosis > 2 * _FIRST_FITTED and self._stake_left() < _SEARCH:
+                return
         look = self._pilot(reader, _FIRST_FITTED)
         while not _is_known(look).any():
             n_paths = 4 * len(look.ends.paid)
@@ -181,7 +169,7 @@ class _Search:
             # Judges may be lucky, so a fit is not believed beyond what its own pilot could show.
             plain = fitted.moments
             variance = np.maximum(judges.variance_left(spline, coefficients), noise / 2)
-            variance += unseen_error(plain) ** 2 / (2 * len(paid))
+            variance += largest_move(plain) ** 2 / (8 * len(paid))
             is_served = is_known & (variance < plain.value.spread**2 / 2)
             coefficients[~is_served] = 0
             n_paths, gain = self._outlook(plain, variance, is_served)
@@ -256,12 +244,12 @@ class _Search:
 
     def _outlook(self, plain: Moments, variance: Floats, is_served: Mask) -> tuple[float, float]:
         """Return the paths that the run would take, and how many plain ones each is worth."""
-        whole, unseen, n_plain = plain.value.spread**2, unseen_error(plain), self.n_plain.max()
+        whole, left, n_plain = plain.value.spread, np.sqrt(variance), self.n_plain.max()
         if self.target is None:
-            left = np.where(is_served, np.maximum(variance, unseen**2 / n_plain), whole)
-            return n_plain, whole.max() / left.max()
-        wanted = np.maximum(variance / self.target**2, unseen / self.target)
-        n_paths = np.where(is_served, np.maximum(wanted, _FIRST_JUDGES), self.n_plain).max()
+            left = np.where(is_served, standard_error(plain, left, n_plain) * n_plain**0.5, whole)
+            return n_plain, (whole.max() / left.max()) ** 2
+        wanted = np.maximum(paths_for(plain, left, self.target), _FIRST_JUDGES)
+        n_paths = np.where(is_served, wanted, self.n_plain).max()
         return n_paths, n_plain / n_paths
 
 

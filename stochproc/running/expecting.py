@@ -7,19 +7,14 @@ from typing import Any
 import attrs
 import numpy as np
 
+from stochproc.controls.errors import cautious_spread, paths_for, standard_error, table_error
 from stochproc.functionals.discount import DiscountFactor
 from stochproc.functionals.points import Terminal
 from stochproc.processes.per_path import number_or_column, warn_if_dated
 from stochproc.results.estimate import Estimate, Moments, Source
 from stochproc.running.arguments import MOST_PATHS, Given, Options, checked_inputs, checked_options
 from stochproc.running.averaging import average, payoff_of, row_width
-from stochproc.running.controlling import (
-    Choice,
-    choose_control,
-    may_control,
-    table_error,
-    unseen_error,
-)
+from stochproc.running.controlling import Choice, choose_control, may_control
 from stochproc.running.jobs import Groups, job_for
 from stochproc.running.measuring import listed, narrow_jobs, state_bytes, trial_run
 from stochproc.running.parts import Parts
@@ -100,8 +95,8 @@ def _controlled(moments: Moments, choice: Choice, source: Source) -> Estimate:
     left, plain = moments.part(0), moments.part(1)
     is_served = choice.is_served.reshape(np.shape(plain.is_share))
     with np.errstate(all="ignore"):
-        floor = np.maximum(unseen_error(plain) / plain.n_paths, table_error(plain))
-        left = left.floored(np.where(is_served & np.isfinite(floor), floor, 0.0))
+        error = standard_error(plain, cautious_spread(left), left.n_paths)
+        left = left.floored(np.where(is_served & np.isfinite(error), error, 0.0))
         ratio = (plain.value.stderr / left.value.stderr) ** 2
     return left.estimate(source, np.where(is_served & (ratio > 0), ratio, 1.0))
 
@@ -217,9 +212,9 @@ def _paths_wanted(
         unseen = _UNSEEN * np.maximum(np.abs(mean), 1) / target
         cautious = np.maximum(np.where(stderr == 0, unseen, needed * _doubt(left)), patience)
         trusted = np.minimum(_PATHS_PER_KURTOSIS * np.asarray(left.kurtosis), cautious)
-        if choice:  # What a control leaves has a vast kurtosis, so the floor stands in for that.
-            is_served = choice.is_served.reshape(np.shape(mean))
-            trusted = np.where(is_served, unseen_error(moments.part(1)) / target, trusted)
+        if choice:  # What a control leaves has a vast kurtosis, and its own allowances for that.
+            controlled = paths_for(moments.part(1), cautious_spread(left), target)
+            trusted = np.where(choice.is_served.reshape(np.shape(mean)), controlled, trusted)
     return np.asarray(np.maximum(needed, trusted))
 
 
