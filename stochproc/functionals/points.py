@@ -182,8 +182,8 @@ class ValuesAt(Functional):
         return Enclosure(value=value, lower=lower, upper=upper)
 
     def __repr__(self) -> str:
-        options: dict[str, Any] = {"threshold": 6, "precision": 4, "max_line_width": 200}
-        return f"ValuesAt({np.array2string(self.times, separator=', ', **options)})"
+        times = np.array2string(self.times, 200, precision=4, separator=", ", threshold=6)
+        return f"ValuesAt({times})"
 
 
 def _read_between(block: Block, dates: Floats, state: Floats) -> None:

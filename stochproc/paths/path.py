@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn, final, overload
+from typing import TYPE_CHECKING, NoReturn, final, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -95,7 +95,7 @@ class Path:
         """The most by which the true path can ever differ from ``path(t)``."""
         return _error_bound([self._store])
 
-    def __call__(self, t: ArrayLike, *, interpolate: bool = False) -> Any:
+    def __call__(self, t: ArrayLike, *, interpolate: bool = False) -> Floats:
         """Return the path at the times `t`.
 
         It passes through the knots and may jump there. With `interpolate` it is continuous and
@@ -103,7 +103,7 @@ class Path:
         """
         return _read([self._store], t, interpolate)[0, 0]
 
-    def bounds(self, t: ArrayLike) -> tuple[Any, Any]:
+    def bounds(self, t: ArrayLike) -> tuple[Floats, Floats]:
         """Return a lower and an upper bound on the true path at the times `t`."""
         _, lower, upper = _read([self._store], t, False)[:, 0]
         return lower, upper

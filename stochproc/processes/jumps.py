@@ -61,8 +61,8 @@ class Jumps:
     Examples
     --------
     >>> from scipy import stats
-    >>> crashes = sp.Jumps(rate=0.1, size=stats.norm(-0.9, 0.45), to=lambda x, size: x *
-    np.exp(size)) >>> resets = sp.Jumps(rate=1.5, to=lambda x: 0.0)
+    >>> crashes = sp.Jumps(rate=0.1, size=stats.norm(-0.9, 0.45), to=lambda x, y: x * np.exp(y))
+    >>> resets = sp.Jumps(rate=1.5, to=lambda x: 0.0)
     """
 
     rate: Any = column_field("rate", or_function=True, at_least=0)

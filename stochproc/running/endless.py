@@ -52,15 +52,15 @@ def with_no_return(
     if np.isinf(lower).all() == np.isinf(upper).all():
         return levels
     way = 1 if np.isinf(upper).all() else -1
-    mark = lower if way > 0 else upper
+    edge = lower if way > 0 else upper
     if needs.minimum if way > 0 else needs.maximum:
         farthest = chart.forward(np.clip(starts[way > 0], chart.ends[0].x, chart.ends[1].x))
-        mark = way * np.maximum(way * mark, way * farthest)
+        edge = way * np.maximum(way * edge, way * farthest)
     beyond: Numbers
     if weights is None:
-        beyond = chart.point_of_no_return(float(way * np.max(way * mark)), way)
+        beyond = chart.point_of_no_return(float(way * np.max(way * edge)), way)
     else:
-        beyond = points_of_no_return(weights, chart.ends, mark, way)
+        beyond = points_of_no_return(weights, chart.ends, edge, way)
     return (lower, beyond) if way > 0 else (beyond, upper)
 
 

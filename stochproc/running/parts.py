@@ -93,7 +93,7 @@ class Parts:
         if needs is not None and (needs.minimum or needs.maximum):
             self.require("extremes", "Give it a tolerance, or use ExactStepper.")
         if needs is not None and needs.poisson_rate:
-            self.require("marks", "This discount or functional needs them; use ExactStepper.")
+            self.require("marks", "This run needs Poisson times; use ExactStepper.")
 
     def setup(self, period: Period) -> Setup:
         """Put the parts together for a period, and check that they fit."""

@@ -2,7 +2,6 @@
 
 import abc
 import math
-from typing import Any
 
 import numpy as np
 
@@ -51,7 +50,8 @@ class Stepper(abc.ABC):
         It fills in `Steps.minimum` and `Steps.maximum` when the course needs them.
     ``"marks"``
         Every path has a knot at each time of a Poisson process of the rate ``batch.mark_rates``,
-        which is independent of the path, and `Steps.marked` says which. Discounts need them.
+        which is independent of the path, and `Steps.marked` says which. These are the Poisson
+        times, which discounts and controls need.
     ``"time"``
         It follows ``course.drift``, ``course.levels`` and ``course.keeps``, and fills in
         `Steps.stopped`. It is started afresh in each period, from its last knots, which must be
@@ -77,7 +77,7 @@ class Stepper(abc.ABC):
     def check(self, setup: Setup) -> None:  # noqa: B027
         """Raise ValueError if the bound would not hold with these parts."""
 
-    def prepare(self, course: Course) -> Any:
+    def prepare(self, course: Course) -> object:
         """Do the work that a whole run shares. The result becomes ``course.plan``."""
         return None
 

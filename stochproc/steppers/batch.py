@@ -3,7 +3,7 @@
 import collections
 import contextlib
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -70,7 +70,7 @@ class Batch:
     mark_rates: Floats
     """The rate of each path's Poisson times, or 0. It may fall to 0 from one call to the next."""
 
-    memory: Any = None
+    memory: np.ndarray = attrs.field(factory=lambda: np.empty(0))
     """What `Stepper.start` returned, less the rows of finished paths. Change it in place."""
 
     streams: Words

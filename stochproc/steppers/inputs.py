@@ -2,12 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, final
 
 import attrs
 import numpy as np
 
+from stochproc.approximation.signatures import Formula
 from stochproc.processes.jumps import Jumps
 from stochproc.processes.per_path import at_row, columns, take
 from stochproc.support.arrays import Floats, Indices, Rows, frozen
@@ -15,7 +16,7 @@ from stochproc.support.arrays import Floats, Indices, Rows, frozen
 Numbers = float | Floats
 """One number for all paths, or an array with an entry for each."""
 
-Level = Numbers | Callable[[Any], Any]
+Level = Numbers | Formula
 """Such numbers, or a function of time, which may be a `PerPath`."""
 
 

@@ -1,7 +1,6 @@
 """What a stepper returns."""
 
 import enum
-from typing import Any
 
 import attrs
 import numpy as np
@@ -65,7 +64,7 @@ class Steps:
     stopped: Sides | None = None
     """-1 or +1 for a row whose last knot meets the lower or upper level that moves, ``(n,)``."""
     minimum: Floats | None = None
-    """Each path's exact minimum from time 0 to its last knot, ``(n,)``, if the course needs it."""
+    """Each path's exact minimum since `Stepper.start`, ``(n,)``, if the course needs it."""
     maximum: Floats | None = None
     """Likewise its exact maximum."""
     marked: Mask | None = None
@@ -79,7 +78,7 @@ class Steps:
     Poisson times, they give `expect` a better control."""
 
 
-def in_full(steps: Steps, name: str) -> NDArray[Any]:
+def in_full(steps: Steps, name: str) -> np.ndarray:
     """Return a field that may be one number as an array of its full shape."""
     n, n_knots = steps.knots.shape
     value = getattr(steps, name)

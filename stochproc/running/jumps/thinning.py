@@ -1,8 +1,8 @@
 """Jumps, by thinning. Between them a path is a diffusion with a horizon and levels of its own.
 
 A path is given a range of states and a window of time, and R bounds its rate over both. It runs
-until it leaves them, or an exponential time of rate R comes. Then it jumps with the chance rate /
-R.
+until it leaves them, or an exponential time of rate R comes. At such a time it jumps with the
+chance ``rate / R``. Either way it is then given a new range, and a new exponential time.
 """
 
 import math
@@ -130,9 +130,7 @@ class Thinning:
         points = np.where(is_held, z, chart.clip(np.array([z, low, high])))
         chart.grow(float(points.min()), float(points.max()))
         x = np.empty(points.shape)
-        fill_states(
-            chart.model, points.ravel(), x.ravel()
-        )  # It is NaN where the table has a fault.
+        fill_states(chart.model, points.ravel(), x.ravel())  # NaN where the table has a fault.
         ranges = Bounds(x[0], np.minimum(x[0], x[1]), np.maximum(x[0], x[2]))
         return (low, high, ranges) if self._reads_state else (lower, upper, ranges)
 

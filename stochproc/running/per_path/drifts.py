@@ -6,7 +6,6 @@ A factor of the diffusion is a change of clock.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
@@ -255,7 +254,7 @@ def _speeds(process: object, rows: Indices, typical: Process, x: float) -> Float
     return (own / shared) ** 2
 
 
-def _coefficient(process: Any, name: str, rows: Indices, x: Floats) -> Floats:
+def _coefficient(process: object, name: str, rows: Indices, x: Floats) -> Floats:
     """Return the drift or the diffusion of some rows, at a column of states."""
     given: Formula
     if isinstance(process, PerPath):

@@ -1,11 +1,13 @@
 """The flow of ``z' = b(z)`` between the knots of a Doss-Sussmann path, and the error it carries."""
 
 import math
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 
 from stochproc.compiled.jit import inlined, kernel, multiply_add, subroutine
+from stochproc.compiled.records import Record
+from stochproc.compiled.streams import Words
 from stochproc.support.arrays import Floats
 from stochproc.transforms.cell_kernels import cell_drift, find_cell, table_drift_bounds
 from stochproc.transforms.kernels import TABLE, Model, clip
@@ -19,23 +21,22 @@ SUBSTEP_SHARE = 1 / 16
 """An Euler substep moves z by at most this share of the radius, and widens the bound as much."""
 _MOST_SUBSTEPS = 2**20
 
-PATH_STATE = np.dtype(
-    [
-        ("error", float),
-        ("cell", np.int64),
-        # While z is in [low, high] and the error is at most `error_cap`, the true path meets no
-        # slope above `slope`. With NEEDS_CELLS, [low, high] is the stretch that is missing.
-        ("low", float),
-        ("high", float),
-        ("error_cap", float),
-        ("slope", float),
-        ("width", float),
-        # For end steps and the last, partial step. The main stream runs ahead to the end of the
-        # block, so what it would give depends on where blocks are cut.
-        ("side_stream", np.uint64, 4),
-    ],
-    align=True,
-)
+
+class PathState(Record):
+    """One path between two steps."""
+
+    error: float
+    cell: int
+    # While z is in [low, high] and the error is at most `error_cap`, the true path meets no slope
+    # above `slope`. With NEEDS_CELLS, [low, high] is the stretch that is missing.
+    low: float
+    high: float
+    error_cap: float
+    slope: float
+    width: float
+    # For end steps and the last, partial step. The main stream runs ahead to the end of the block,
+    # so what it would give depends on where blocks are cut.
+    side_stream: Annotated[Words, (np.uint64, 4)]
 
 
 @inlined
@@ -110,7 +111,7 @@ def _grown(error: float, reach: float, exponent: float) -> float:
 
 @inlined
 def quick_table_step(
-    model: Model, radius: float, state: Any, z: float, elapsed: float
+    model: Model, radius: float, state: PathState, z: float, elapsed: float
 ) -> tuple[bool, float, float]:
     """Take the usual step, one substep inside the state's region. Return success, z and error."""
     most = SUBSTEP_SHARE * radius
@@ -123,7 +124,7 @@ def quick_table_step(
 
 @subroutine
 def table_step(
-    model: Model, radius: float, state: Any, z: float, elapsed: float
+    model: Model, radius: float, state: PathState, z: float, elapsed: float
 ) -> tuple[int, float, float, int]:
     """Take any step. Return a status, z, the greatest error on the way, and the substeps taken.
 
@@ -155,7 +156,7 @@ def table_step(
 
 
 @subroutine
-def _bound_slope(model: Model, state: Any, z: float, error: float, reach: float) -> int:
+def _bound_slope(model: Model, state: PathState, z: float, error: float, reach: float) -> int:
     """Bound the slope wherever the true path can be, for z and the error near what they are."""
     if error > 2.0**12 * reach + abs(z) / 4:
         return UNBOUNDED

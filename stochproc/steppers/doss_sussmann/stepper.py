@@ -1,7 +1,7 @@
 """The stepper of Milstein and Schoenmakers."""
 
 import math
-from typing import Any, final
+from typing import final
 
 import attrs
 import numpy as np
@@ -88,7 +88,7 @@ class DossSussmann(Stepper):
     def cost_advice(self, course: Course, z0: Floats) -> str:
         return f"raise radius from {self.radius:g} (the cost falls as 1/radius**2)"
 
-    def start(self, batch: Batch) -> NDArray[Any]:
+    def start(self, batch: Batch) -> np.ndarray:
         states = self._first_states(batch.course.chart, batch.n_paths)
         states["side_stream"] = split_streams(batch.streams).T
         return states
@@ -130,8 +130,8 @@ class DossSussmann(Stepper):
         self._run(setup.chart, exits, _end_zone(course, states), buffer, states)
         return self._steps(setup, buffer, np.array([length]))
 
-    def _first_states(self, chart: Chart, n: int) -> NDArray[Any]:
-        states = np.zeros(n, flows.PATH_STATE)
+    def _first_states(self, chart: Chart, n: int) -> np.ndarray:
+        states = np.zeros(n, flows.PathState.dtype)
         states["low"] = math.inf
         if chart.model.shape == TABLE:
             states["error"] = self.radius * (1 + flows.SUBSTEP_SHARE)
@@ -140,7 +140,7 @@ class DossSussmann(Stepper):
         return states
 
     def _buffer(
-        self, setup: Setup, workspace: Workspace, length: int, z: Floats, states: NDArray[Any]
+        self, setup: Setup, workspace: Workspace, length: int, z: Floats, states: np.ndarray
     ) -> StepBuffer:
         model, n = setup.chart.model, len(z)
         has_end = model.shape != TABLE and 0 in (model.lowest, model.highest)
@@ -158,7 +158,7 @@ class DossSussmann(Stepper):
         return buffer
 
     def _run(
-        self, chart: Chart, noise: Noise, zone: EndZone, buffer: StepBuffer, states: NDArray[Any]
+        self, chart: Chart, noise: Noise, zone: EndZone, buffer: StepBuffer, states: np.ndarray
     ) -> None:
         if chart.model.shape != TABLE:
             run = run_abreast if len(states) >= _FEWEST_ABREAST else run_in_turn
@@ -182,8 +182,8 @@ class DossSussmann(Stepper):
         batch: Batch,
         zone: EndZone,
         buffer: StepBuffer,
-        paths: NDArray[Any],
-        last: NDArray[Any],
+        paths: np.ndarray,
+        last: np.ndarray,
     ) -> None:
         """Draw the end of the step that the horizon cut short, given that it had not ended."""
         setup, streams = batch.course.setup, zone.streams
@@ -239,7 +239,7 @@ class DossSussmann(Stepper):
         )
 
 
-def _end_zone(course: Course, states: NDArray[Any]) -> EndZone:
+def _end_zone(course: Course, states: np.ndarray) -> EndZone:
     setup, streams = course.setup, states["side_stream"].T.copy()
     if setup.band is None:
         return EndZone(0.0, NO_TABLE, NO_TABLE, streams, np.empty((3, 0)))

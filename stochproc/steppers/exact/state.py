@@ -72,7 +72,7 @@ class Boundary(Record):
 
 
 class Rule(Record):
-    """How long a path's steps may be, and when it is finished. Like paths share one."""
+    """How long a path's steps may be, and when it is finished. Paths that are alike share one."""
 
     is_exact: bool  # Whether no tolerance applies.
     needs_minimum: bool

@@ -2,12 +2,20 @@
 
 In unit coordinates ``dZ = b dt + dW``. Let ``A' = b`` and ``phi = (b**2 + b') / 2``. The diffusion
 runs until it leaves the box, a stop comes, or a clock of rate ``most_phi - phi(Z)`` rings. In the
-weight that clock cancels the integral of phi, so only the step's time and end need be drawn::
+weight that clock cancels the integral of phi, so only the step's time and end need be drawn. The
+proposal's own clock has the constant rate ``most_phi - least_phi``::
 
     repeat:
-        run Brownian motion until it leaves the box, a stop comes, or a faster clock rings
-        w = exp(A(end) - A(start) - least_phi * duration), times the clocks' ratio if one rang
+        run Brownian motion until it leaves the box, a stop comes, or its clock rings
+        w = exp(A(end) - A(start) - least_phi * duration), times the rates' ratio if it rang
     until uniform < w / (a bound on w)
+
+Chances are decided by a *hazard*, a standard exponential. The clock rings once its rate has used
+the hazard up, and a proposal passes if the hazard exceeds ``-log(w / bound)``. An exponential has
+no memory, so what is left after the one decision serves for the next.
+
+A proposal may have a drift of its own, and its box may move; `state.py` lists the kinds. On a first
+reading take ``drift``, ``velocity`` and ``lean`` to be 0, and ``timing`` to be None.
 
 `boxes.py` chooses the box, and `weights.py` bounds the weight. Where no box fits, `end_steps.py`
 does the same with a Bessel process.
@@ -114,7 +122,10 @@ def step_in_box(
 def _propose(
     rule: Rule, exits: Floats, path: Path, tilt: float, clock: float, streams: Words, i: Index
 ) -> Proposal:
-    """Run a Brownian motion with the drift `tilt` until it leaves the box, or is cut."""
+    """Run a Brownian motion with the drift `tilt` until it leaves the box, or is cut.
+
+    The laws are those of the box (-1, 1), so `time`, `end` and `drift` are scaled to that.
+    """
     box, before = path.box, stream_of(streams, i)
     area, drift = box.radius * box.radius, tilt * box.radius
     cut, rings = cut_time(path, box.window, clock)
@@ -138,11 +149,11 @@ def _propose(
         time, end = draw_exit(exits, math.inf, drift, streams, i)
         if area * time < cut:  # That the cut is late tells of the old hazard.
             return Proposal(area * time, end, False, next_exponential(streams, i))
-    if rule.has_own_exits:
+    if rule.has_own_exits:  # It is still inside at the cut, so draw where.
         end = brownian_position(cut / area, drift, streams, i)
     elif has_position(path, EXIT_LAW, cut / area, streams, i, before):
         end = path.request.position
-    else:
+    else:  # Only Python can call a user's sampler. The proposal is then made again.
         return Proposal(cut, 0.0, rings, hazard)
     if box.lean * end < 0 and next_uniform(streams, i) < -box.lean * end:
         end = -end
@@ -161,26 +172,25 @@ def _accept(
 ) -> bool:
     """Weigh a proposal that has this drift, in a box of this velocity. If it passes, take it."""
     box, (duration, end, rang, hazard) = path.box, proposal
-    centre, jump, time = path.z + velocity * duration, box.radius * end, path.time + duration
-    stop = landing(centre, jump, box.bottom, box.top)
-    spread = abs(drift) * box.phi_per_drift
+    centre, offset, time = path.z + velocity * duration, box.radius * end, path.time + duration
+    arrival = landing(centre, offset, box.bottom, box.top)
+    spread = abs(drift) * box.phi_per_drift  # A region's bounds leave out this start's own drift.
     least_phi, ceiling = box.least_phi - spread, box.ceiling + spread * box.window
-    doubt = (
-        box.sure_hazard + box.curvature * jump * jump + least_phi * duration + spread * box.window
-    )
-    if rang or hazard <= doubt:  # Otherwise it passes even at the least weight that it could have.
-        potential, change = potential_now(model, timing, path.piece, time, centre, stop)
-        exponent = log_weight(potential, drift, stop - centre, least_phi, duration) - ceiling
+    sure = box.sure_hazard + box.curvature * offset * offset + least_phi * duration
+    # With more hazard than this, it passes even at the least weight that it could have.
+    if rang or hazard <= sure + spread * box.window:
+        potential, change = potential_now(model, timing, path.piece, time, centre, arrival)
+        exponent = log_weight(potential, drift, arrival - centre, least_phi, duration) - ceiling
         ring = 1.0
         if rang:
-            there, slope, _ = drift_now(model, timing, path.piece, time, stop)
+            there, slope, _ = drift_now(model, timing, path.piece, time, arrival)
             base = drift_now(model, timing, path.piece, time, centre)[0] if velocity else drift
             ring = ring_share(phi_at(there, slope, drift, base) + change, least_phi, clock)
         if box.lean:
             exponent -= math.log1p(box.lean * end)
         if not accepts(path, hazard, exponent, ring):
             return False
-    move(path, duration, stop)
+    move(path, duration, arrival)
     return True
 
 
@@ -196,7 +206,9 @@ def _accept_from_interface(
 ) -> bool:
     """Do the same for a step that starts on an interface.
 
-    By Levy's theorem the distance from it is ``W + L``, where the local time L is ``-min W``.
+    By Levy's theorem the distance from it is ``W + L``, where the local time L is ``-min W``,
+    here `depth` radii. The weight gains ``exp(-push * L)``, where `push` is the mean over the two
+    sides of the drift away from the interface.
     """
     box, z, (duration, end, rang, hazard) = path.box, path.z, proposal
     radius, time, depth = box.radius, path.time + duration, 1.0
@@ -205,8 +217,8 @@ def _accept_from_interface(
         depth = draw_extreme(case, duration / radius / radius, -end, 0.0, uniform, 0.0)
     share = upward_share(model, rule, z)
     way = 1.0 if next_uniform(streams, i) < share else -1.0
-    stop = landing(z, way * radius * (end + depth), box.bottom, box.top)
-    opening = push = change = 0.0
+    arrival = landing(z, way * radius * (end + depth), box.bottom, box.top)
+    opening = push = change = 0.0  # The push at the start, at the end, and its slope in time.
     outward = -math.inf
     for side, weight in ((1.0, share), (-1.0, 1 - share)):
         if weight:
@@ -218,15 +230,15 @@ def _accept_from_interface(
             push, change = push + weight * after[0], change + weight * after[1]
     # The linear part of the exponent is greatest at a corner of the set of ends and local times.
     linear = radius * max(0.0, outward, 2 * outward - opening, -opening)
-    potential, growth = potential_now(model, timing, path.piece, time, z, stop)
+    potential, growth = potential_now(model, timing, path.piece, time, z, arrival)
     exponent, ring = log_weight(potential, push, radius * depth, box.least_phi, duration), 1.0
     if rang:
-        drift, slope, _ = drift_now(model, timing, path.piece, time, stop)
+        drift, slope, _ = drift_now(model, timing, path.piece, time, arrival)
         phi = phi_at(drift, slope, 0.0, 0.0) + growth - change * radius * depth
         ring = ring_share(phi, box.least_phi, box.clock)
     if not accepts(path, hazard, exponent - box.ceiling - linear, ring):
         return False
-    move(path, duration, stop)
+    move(path, duration, arrival)
     return True
 
 
