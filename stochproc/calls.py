@@ -193,7 +193,8 @@ def expect(
     ----------
     {parameters}
     n_paths : int, optional
-        The number of paths. Give this or `stderr`, unless `x0` has a start for each path.
+        The number of paths. Give this or `stderr`, unless there is a value for each path. Then it
+        may be any multiple of their number, and the mean is over all the entries.
 
     Returns
     -------

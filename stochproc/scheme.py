@@ -51,8 +51,8 @@ class UniformScheme:
 
     Parameters
     ----------
-    process : Process
-        What is simulated.
+    process : Process, PerPath or JumpDiffusion
+        What is simulated. It may differ between paths, and may have jumps.
     stepper : Stepper
         How paths advance: `ExactStepper`, `DossSussmann`, or your own.
     transform : Transform, optional

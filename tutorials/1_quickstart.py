@@ -23,7 +23,7 @@ import stochproc as sp
 
 well = sp.Diffusion(drift=lambda x: x - x**3, diffusion=0.7)
 dates = [0.25, 1.0, 10.0]
-states = sp.sample(well, x0=0.0, times=dates, n_paths=100_000, rng=0)
+states = sp.sample(well, x0=0.0, times=dates, n_paths=20_000, rng=0)
 
 # %%
 # The first run after installing also compiles the inner loops, which later runs load from disk.
@@ -36,7 +36,7 @@ density /= integrate.trapezoid(density, x)
 
 _, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
 for date, column in zip(dates, states.T, strict=True):
-    ax.hist(column, bins=x[::10], density=True, alpha=0.5, label=f"t = {date:g}")
+    ax.hist(column, bins=x[::20], density=True, alpha=0.5, label=f"t = {date:g}")
 ax.plot(x, density, "k", label="long-run density")
 ax.set(xlabel="state", ylabel="density", title="From the hilltop into the two wells")
 ax.legend()
@@ -59,7 +59,7 @@ assert low < long_run < high
 # ---------------------
 # What happens between dates is exact too. How high does a path from the left well get by time 5,
 # and how often does it reach the right well?
-run = {"x0": -1.0, "t_end": 5.0, "n_paths": 50_000}
+run = {"x0": -1.0, "t_end": 5.0, "n_paths": 10_000}
 top = sp.measure(well, sp.Maximum(), **run, rng=2)
 crossing = sp.first_passage(well, upper=1.0, **run, rng=3).probability
 print(f"Mean maximum:         {top.mean().value:.3f} +- {top.mean().stderr:.3f}")

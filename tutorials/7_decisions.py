@@ -80,6 +80,53 @@ right.legend()
 # %%
 # The lines are those odds, and the dots are simulated.
 #
+# Trials that differ
+# ------------------
+# Between fixed bounds, errors take just as long as right choices. People's do not, and the usual
+# account is that trials differ. Any number in a run may be an array, with an entry for each path.
+rng, n_trials = np.random.default_rng(5), 100_000
+drifts, starts = rng.normal(0.8, 1.0, n_trials), rng.uniform(-1.0, 1.0, n_trials)
+designs = {
+    "All alike": (0.8, 0.0),
+    "The drift varies": (drifts, 0.0),
+    "The start varies": (0.8, starts),
+}
+
+_, axes = plt.subplots(1, 3, figsize=(9, 3.4), sharey=True, layout="constrained")
+edges, outcomes = np.linspace(0, 4, 41), {}
+for ax, (name, (drift, start)) in zip(axes, designs.items(), strict=True):
+    each = outcomes[name] = sp.first_passage(
+        sp.BrownianMotion(mu=drift), **no_deadline | {"x0": start}, n_paths=n_trials, rng=6
+    )
+    for side, colour, label in ((1, "C2", "right"), (-1, "C3", "errors")):
+        times = each.times[each.side == side]
+        label = f"{label}: mean {times.mean():.2f} s"
+        ax.hist(times, edges, density=True, color=colour, alpha=0.5, label=label)
+    ax.set(xlabel="response time, seconds", title=name)
+    ax.legend()
+axes[0].set_ylabel("density")
+
+# %%
+# If the drift varies, errors come mostly from trials with a weak one, so they are slow. If the
+# start varies, they come mostly from trials that began near the wrong bound, so they are fast.
+#
+# Row *i* of a result belongs to entry *i*. So each trial can be checked against its own mean time,
+# which is :math:`1.2 \tanh(1.2\,v)/v` for the drift :math:`v`.
+excess = outcomes["The drift varies"].times - 1.2 * np.tanh(1.2 * drifts) / drifts
+assert abs(excess.mean()) < 5 * stats.sem(excess)
+
+# %%
+# A function gets a value for each path through `PerPath`. Here the evidence leaks, and each trial's
+# bounds collapse at their own speed. :doc:`/per_path` says which such models are quick.
+leaky = sp.Diffusion(drift=sp.PerPath(lambda x, v: v - 0.25 * x, v=drifts), diffusion=1.0)
+speeds = rng.uniform(0.5, 2.0, n_trials)
+lower, upper = (
+    sp.PerPath(lambda t, height, speed: height * np.exp(-speed * t), height=height, speed=speeds)
+    for height in (-1.2, 1.2)
+)
+print(sp.first_passage(leaky, x0=starts, t_end=2.0, lower=lower, upper=upper, rng=7))
+
+# %%
 # The bias of a grid
 # ------------------
 # The usual simulator checks the bounds only at grid times, so it responds late.
@@ -112,4 +159,4 @@ print(sp.first_passage(urgent, **task, n_paths=10_000, rng=4))
 plt.show()
 
 # %%
-# Next: :doc:`8_same_noise`
+# Next: :doc:`8_ruin`

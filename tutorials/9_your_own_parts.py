@@ -175,4 +175,4 @@ plt.show()
 # %%
 # The fix is `ExactStepper`, or a stepper that declares more, as :doc:`/extending` describes.
 #
-# Next: :doc:`10_short_rates`
+# Next: :doc:`10_same_noise`

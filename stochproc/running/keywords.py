@@ -12,7 +12,10 @@ from stochproc.support.arrays import quiet_underflow
 _Call = TypeVar("_Call", bound=Callable[..., Any])
 
 _PARAMETERS = {
-    "process": ("Process", "What is simulated."),
+    "process": (
+        "Process, PerPath or JumpDiffusion",
+        "What is simulated. It may differ between paths, and may have jumps.",
+    ),
     "functionals": (
         "Functional or list of Functional",
         "What to read from each path. Several are read from the same paths, in one pass.",
@@ -28,11 +31,11 @@ _PARAMETERS = {
         "What the payoff is given; by default ``Terminal()``.",
     ),
     "discount": (
-        "float or callable, optional",
-        "A rate: a number, or a function as for a drift. The payoff is multiplied by "
-        "``exp(-integral of the rate)``, from `t0` until the path stops, so every column is paid "
-        "at the end; for coupons use `DiscountFactor`. With a tolerance, a function is given "
-        "enclosures.",
+        "float, array_like or callable, optional",
+        "A rate: a number, one for each path, or a function as for a drift. The payoff is "
+        "multiplied by ``exp(-integral of the rate)``, from `t0` until the path stops, so every "
+        "column is paid at the end; for coupons use `DiscountFactor`. With a tolerance, a function "
+        "is given enclosures.",
     ),
     "stderr": (
         "float, optional",
@@ -49,27 +52,34 @@ _PARAMETERS = {
         "The dates, from `t0` on. They may come in any order, with repeats.",
     ),
     "x0": ("float or array_like", "The start: a number, or one for each path of this run."),
-    "t_end": ("float", "The last time. With a level, it may be infinite."),
+    "t_end": (
+        "float or array_like",
+        "The last time: a number, or one for each path. With a level, it may be infinite.",
+    ),
     "tol": (
         "float, optional",
         "The true path is at all times within ``tol + rtol * abs(path(t))`` of the simulated one. "
         "The cost grows as ``1 / tol**2``.",
     ),
     "rtol": ("float", "The relative part of the tolerance."),
-    "t0": ("float", "The first time."),
+    "t0": ("float or array_like", "The first time: a number, or one for each path."),
     "lower": (
-        "float or callable, optional",
-        "A level at which a path stops on its way down: a number, or a function of time. A start "
-        "on or beyond a level stops at `t0`.",
+        "float, array_like or callable, optional",
+        "A level at which a path stops on its way down: a number, one for each path, or a function "
+        "of time, which may be a `PerPath`. A start on or beyond a level stops at `t0`.",
     ),
-    "upper": ("float or callable, optional", "A level at which a path stops on its way up."),
+    "upper": (
+        "float, array_like or callable, optional",
+        "A level at which a path stops on its way up, given as `lower` is.",
+    ),
     "stops": (
         "array_like, optional",
         "Times at which every path has a knot, so that its values there are exact.",
     ),
     "n_paths": (
         "int, optional",
-        "The number of paths; by default ``len(x0)``, or 1. A float such as ``1e4`` is accepted.",
+        "The number of paths; by default the length of the arrays that have a value for each path, "
+        "or 1. A float such as ``1e4`` is accepted.",
     ),
     "rng": (
         "int, SeedSequence or Generator, optional",

@@ -126,4 +126,4 @@ plt.show()
 # %%
 # For common noise, use `DossSussmann`, as above. :doc:`/choosing` compares the two steppers.
 #
-# Next: :doc:`9_your_own_parts`
+# Next: :doc:`11_short_rates`

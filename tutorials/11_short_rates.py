@@ -113,4 +113,4 @@ print(
 plt.show()
 
 # %%
-# Next: :doc:`11_fitting_decisions`
+# Next: :doc:`12_fitting_decisions`
