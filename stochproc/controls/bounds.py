@@ -32,6 +32,9 @@ class Bound(NamedTuple):
     """Whether the diffusion grows so fast toward it that f must be constant on the way."""
 
 
+UNBOUNDED = Bound(-math.inf, is_closed=False), Bound(math.inf, is_closed=False)
+
+
 def bound_of(courses: list[Course], side: int, level: float, may_change: bool) -> Bound:
     """Return the bound of a run with these courses. `level` is infinite unless one stands still.
 

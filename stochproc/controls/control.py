@@ -15,15 +15,20 @@ import attrs
 import numpy as np
 
 from stochproc.approximation.functions import UserFunction
+from stochproc.controls.bounds import UNBOUNDED, Bound, gauge_for
 from stochproc.controls.splines import Points, Spline, add_sums, sums, values_at
 from stochproc.functionals.base import Functional, Needs
 from stochproc.functionals.block import Block, at_last_knot, marked_steps
 from stochproc.functionals.run import Run
+from stochproc.processes.base import Process, name_of
 from stochproc.processes.path_functions import evaluate
 from stochproc.results.enclosure import Enclosure
 from stochproc.steppers.course import Course
 from stochproc.support.arrays import Floats, Indices, every
 from stochproc.transforms.ends import Behaviour
+
+# A flat end is read from this share of the way to the middle.
+_INSIDE = 1e-8
 
 _EXTREME, _LAST, _DISCOUNT = range(3)
 """What is kept of a path: its extreme, its last state, and then the discount's own state."""
@@ -102,6 +107,17 @@ class Reader(Functional):
     def _gap(self, m: Floats, x: Floats) -> Floats:
         _, g1, g2, g3 = self.gauge
         return np.maximum((m - x) * (g1 + g2 * (m + x) + g3 * (m * m + m * x + x * x)), 0.0)
+
+
+def reader_for(
+    process: Process, sign: int = 0, bounds: tuple[Bound, Bound] = UNBOUNDED, middle: float = 0.0
+) -> Reader:
+    """Return the reader of a process whose states lie around some `middle`."""
+    name = name_of(process)
+    drift = UserFunction.of_state(process.drift, f"{name}.drift", warns=False)
+    diffusion = UserFunction.of_state(process.diffusion, f"{name}.diffusion", warns=False)
+    low, high = (b.x + _INSIDE * (middle - b.x) if b.is_flat else b.x for b in bounds)
+    return Reader(drift, diffusion, sign, gauge_for(bounds, sign), (low, high))
 
 
 @attrs.frozen(eq=False)

@@ -11,17 +11,15 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from stochproc.approximation.functions import UserFunction
 from stochproc.approximation.piecewise import Piecewise
 from stochproc.compiled.streams import PILOT, Words, stream_key
-from stochproc.controls.bounds import Bound, bound_of, gauge_for
-from stochproc.controls.control import Control, Reader
+from stochproc.controls.bounds import Bound, bound_of
+from stochproc.controls.control import Control, Reader, reader_for
 from stochproc.controls.errors import largest_move, paths_for, standard_error
 from stochproc.controls.fitting import Problem, first_edges, fit_cost
 from stochproc.functionals.discount import poisson_weights
 from stochproc.functionals.extremes import Maximum, Minimum
 from stochproc.functionals.points import Outcome
-from stochproc.processes.base import name_of
 from stochproc.processes.parameters import depends_on_time
 from stochproc.results.estimate import Moments
 from stochproc.running.arguments import Options
@@ -35,25 +33,25 @@ from stochproc.support.arrays import Floats, Mask
 # Costs in baseline steps, as the benchmarks count them: a path, a step, a Poisson time, each column
 # there, a call of a coefficient that takes no arrays, and the set-up of a fit and of a search.
 _PATH, _STEP, _TIME, _COLUMN, _SCALAR_CALL, _FIT, _SEARCH = 45, 55, 90, 3, 300, 1e6, 6e6
-# A search may take this share of the plain run while it has found nothing of use. After that, each
-# try may take this share of the controlled run.
-_STAKE, _INVESTMENT = 0.17, 0.4
-# For a payoff of where paths end, so many paths are worth a search however cheap they are, and a
-# longer one if its first spline gains this much.
-_FEWEST_PATHS, _PROMISING = 8192, 3.0
+# A search may cost this share of the plain run, and whatever it has saved. One try may cost the
+# second share of the controlled run. The costs are rough, so a control must save the third.
+_STAKE, _INVESTMENT, _LEAST_SAVING = 0.13, 0.4, 1.3
+# So many paths are worth a search however cheap they are, if it is likely to succeed. It is if a
+# quadratic in where they end explains this share of a payoff, without and with an extreme.
+_FEWEST_PATHS, _EXPLAINED = 8192, (0.5, 0.85)
 _TIMES_A_PATH = 8.0
-# The paths of a pilot: for a glance, a first fit and the last. Those that judge a fit are dearer, and so fewer.
+# The paths of a pilot: for a glance, the first fit and the last, and to judge the first.
 _GLANCE, _FIRST_FITTED, _MOST_FITTED, _FIRST_JUDGES = 1024, 4096, 2**16, 2048
 _MOST_COLUMNS, _MOST_BREAKS, _DEAREST_FIT, _LEAST_PROGRESS = 128, 512, 5e8, 1.2
 # A column is left alone until the pilot has so many paths for each unit of its kurtosis. For a rare
 # event, that is how often it has been seen.
 _SEEN = 40
+# With its judges and its first fits, a larger pilot costs this many times its plain paths.
+_DEARER = 8
 # With a life this many times the mean, Poisson times might cost without limit.
 _LONGEST_LIFE = 50
 # Tighter limits than these may have been set for the plain run.
 _FEWEST_STEPS, _FEWEST_BYTES = 10**4, 2**25
-# A flat end is read from this share of the way to the pilot's mean.
-_INSIDE = 1e-8
 
 
 @attrs.frozen(eq=False)
@@ -89,19 +87,14 @@ def choose_control(
 
     `n_plain` has the paths that each column would take with none, to a `target` if there is one.
     """
-    cost = _PATH + _STEP * (job.course_steps if math.isnan(job.estimate) else job.estimate)
-    stake, price = _STAKE * n_plain.max() * cost, _SEARCH + (_FIRST_FITTED + _FIRST_JUDGES) * cost
-    is_markov = all(isinstance(f, Outcome | Maximum | Minimum) for f in inputs.functionals)
-    is_likely = is_markov and target is None and inputs.n_paths >= _FEWEST_PATHS
-    if stake < price and not is_likely:
-        return None
-    search = _Search(job, inputs, stream_key(options.seed, PILOT), n_plain, target, is_likely)
+    cost = _path_cost(job, job.course_steps if math.isnan(job.estimate) else job.estimate)
+    search = _Search(job, inputs, stream_key(options.seed, PILOT), n_plain, target, cost)
     try:
         with np.errstate(all="ignore"):
             best = max(search.choices(), key=lambda choice: choice.saving, default=None)
     except (ValueError, TypeError, RuntimeError, ArithmeticError):
         return None  # If the fault is the user's, the run will meet it and name a path of its own.
-    return best if best is not None and best.saving > 1 else None
+    return best if best is not None and best.saving > _LEAST_SAVING else None
 
 
 @attrs.define(eq=False)
@@ -113,42 +106,50 @@ class _Search:
     key: Words
     n_plain: Floats
     target: float | None
-    is_likely: bool
-    plain_cost: float = 0.0
+    plain_cost: float
     """That of one path."""
+    granted: float = 0.0
+    """What may be spent, however short the run."""
     spent: float = 0.0
 
     def choices(self) -> Iterator[Choice]:
         """Yield controls that follow each extreme that the run has, or else none."""
-        inputs, first, name = self.inputs, self.job.schedule.first, name_of(self.inputs.process)
-        drift, diffusion = (
-            UserFunction.of_state(getattr(inputs.process, part), f"{name}.{part}", warns=False)
-            for part in ("drift", "diffusion")
-        )
-        reader = Reader(drift, diffusion, 0, np.zeros(4), (-math.inf, math.inf))
-        if self.is_likely:  # The run may be short, so a rare event must be told quickly.
-            kurtosis = self._pilot(reader, _GLANCE).moments.kurtosis.min()
-            if _SEEN * kurtosis > 2 * _FIRST_FITTED and self._stake_left() < _SEARCH:
+        inputs, first = self.inputs, self.job.schedule.first
+        signs = [-1] * first.needs_minimum + [1] * first.needs_maximum
+        if self._stake_left() < _SEARCH + (_FIRST_FITTED + _FIRST_JUDGES) * self.plain_cost / 2:
+            if not self._is_likely(signs):
                 return
+            self.granted = 3 * _SEARCH + 4 * _FIRST_FITTED * self.plain_cost
+        reader = reader_for(inputs.process)
         look = self._pilot(reader, _FIRST_FITTED)
         while not _is_known(look).any():
             n_paths = 4 * len(look.ends.paid)
-            if n_paths > _MOST_FITTED or n_paths * self.plain_cost > self._stake_left():
+            if n_paths > _MOST_FITTED or n_paths * _DEARER * self.plain_cost > self._stake_left():
                 return
             look = self._pilot(reader, n_paths)
         bounds, lives = self._bounds(look), look.ends.points.t - inputs.t0
         is_unfit = any(bound.is_wild and math.isfinite(bound.x) for bound in bounds)
         is_unfit |= lives.max() >= _LONGEST_LIFE * lives.mean()
         is_unfit |= len(_breaks(inputs, look.courses)) > _MOST_BREAKS
+        is_unfit |= self._stake_left() < _SEARCH / 2
         if is_unfit or look.ends.paid.shape[1] > _MOST_COLUMNS:
             return
-        middle = (look.ends.points.x.mean() + inputs.x0) / 2
-        low, high = (b.x + _INSIDE * (middle - b.x) if b.is_flat else b.x for b in bounds)
-        signs = [-1] * first.needs_minimum + [1] * first.needs_maximum
+        middle = (look.ends.points.x.mean() + least(inputs.x0)) / 2
         for sign in signs if signs and not any(bound.is_wild for bound in bounds) else [0]:
-            reader = Reader(drift, diffusion, sign, gauge_for(bounds, sign), (low, high))
+            reader = reader_for(inputs.process, sign, bounds, middle)
             fitted = self._pilot(reader, len(lives)) if sign else look
             yield from self._refinements(reader, bounds, fitted)
+            if self._stake_left() < 4 * _SEARCH:
+                return
+
+    def _is_likely(self, signs: list[int]) -> bool:
+        """Whether a search would surely pay in a run of `n_paths` that is too short to risk one."""
+        inputs = self.inputs
+        is_markov = all(isinstance(f, Outcome | Maximum | Minimum) for f in inputs.functionals)
+        if self.target or inputs.n_paths < _FEWEST_PATHS or len(signs) > 1 or not is_markov:
+            return False
+        glance = self._pilot(reader_for(inputs.process, sum(signs)), _GLANCE)
+        return glance.explained_share() > _EXPLAINED[len(signs)]
 
     def _refinements(
         self, reader: Reader, bounds: tuple[Bound, Bound], fitted: Pilot
@@ -158,9 +159,8 @@ class _Search:
         judges = self._judges(job, inputs, reader, len(fitted.ends.paid), cost)
         breaks = _breaks(inputs, fitted.courses)
         edges = first_edges(bounds, fitted.ends.points, judges.visits, inputs, breaks)
-        problem = Problem(
-            reader, bounds, inputs, functools.partial(levels_at, inputs), edges, breaks
-        )
+        levels = functools.partial(levels_at, inputs)
+        problem = Problem(reader, bounds, inputs, levels, edges, breaks)
         best, n_stalls, n_columns = 0.0, 0, fitted.ends.paid.shape[1]
         while True:
             spline, paid, is_known = problem.spline(edges), fitted.ends.paid, _is_known(fitted)
@@ -174,10 +174,8 @@ class _Search:
             coefficients[~is_served] = 0
             n_paths, gain = self._outlook(plain, variance, is_served)
             functionals = (*inputs.functionals, Control(reader, spline, coefficients))
-            controlled, dearness = (
-                attrs.evolve(inputs, functionals=functionals),
-                cost / self.plain_cost,
-            )
+            controlled = attrs.evolve(inputs, functionals=functionals)
+            dearness = cost / self.plain_cost
             yield Choice(job, controlled, is_served, n_paths, dearness, gain / dearness)
 
             # Finer splines come first. When they stop helping, the pilot is too small for them.
@@ -189,23 +187,21 @@ class _Search:
             edges = edges if n_more else finer
             price = _FIT + fit_cost(problem.spline(edges), n_more or len(paid), n_columns)
             price += n_more * (self.plain_cost + cost / 4)
-            allowed = _INVESTMENT * n_paths * cost if best > dearness else self._stake_left(best)
-            if not price < min(allowed, _DEAREST_FIT):
+            saved = max(n_paths * (gain * self.plain_cost - cost), 0)
+            share = _INVESTMENT * n_paths * cost - (0 if self.target else self.spent / 3 - _SEARCH)
+            if not price < min(self._stake_left() + saved, share, _DEAREST_FIT):
                 return
             if n_more:
-                fitted, judges = (
-                    self._pilot(reader, n_more),
-                    self._judges(job, inputs, reader, n_more, cost),
-                )
+                fitted = self._pilot(reader, n_more)
+                judges = self._judges(job, inputs, reader, n_more, cost)
 
-    def _stake_left(self, gain: float = 0.0) -> float:
-        granted = 2 * _SEARCH if self.is_likely and gain > _PROMISING else 0.0
-        return max(_STAKE * self.plain_cost * float(self.n_plain.max()), granted) - self.spent
+    def _stake_left(self) -> float:
+        return max(_STAKE * self.plain_cost * float(self.n_plain.max()), self.granted) - self.spent
 
     def _pilot(self, reader: Reader, n_paths: int) -> Pilot:
         inputs = attrs.evolve(self.inputs, paths=range(n_paths))
         pilot = run_pilot(attrs.evolve(self.job, key=self.key), inputs, reader)
-        self.plain_cost = _PATH + _STEP * pilot.n_steps
+        self.plain_cost = _path_cost(self.job, pilot.n_steps)
         self.spent += n_paths * self.plain_cost
         return pilot
 
@@ -251,6 +247,11 @@ class _Search:
         wanted = np.maximum(paths_for(plain, left, self.target), _FIRST_JUDGES)
         n_paths = np.where(is_served, wanted, self.n_plain).max()
         return n_paths, n_plain / n_paths
+
+
+def _path_cost(job: Job, n_steps: float) -> float:
+    """A step from one stop to the next costs a quarter of another."""
+    return _PATH + _STEP * (n_steps - 0.75 * min(len(job.schedule.first.stops), n_steps))
 
 
 def _breaks(inputs: PathInputs, courses: list[Course]) -> Floats:

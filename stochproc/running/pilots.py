@@ -1,5 +1,6 @@
 """The paths from which a control is learnt. They share no random numbers with the run."""
 
+import itertools
 from typing import NamedTuple
 
 import attrs
@@ -32,6 +33,16 @@ class Pilot(NamedTuple):
     courses: list[Course]
     n_steps: float
     """The mean for a path."""
+
+    def explained_share(self) -> float:
+        """Return the share of the payoff's variance that a quadratic in the ends explains."""
+        points, paid = self.ends.points, self.ends.paid - self.moments.value.mean
+        terms = [points.t, points.x, points.gap, points.weight]
+        terms = [(term - term.mean()) / term.std() for term in terms if np.ptp(term)]
+        pairs = itertools.combinations_with_replacement([np.ones(len(paid)), *terms], 2)
+        design = np.column_stack([a * b for a, b in pairs])
+        fitted = design @ np.linalg.lstsq(design, paid, rcond=None)[0]
+        return float(fitted.var(axis=0).sum() / paid.var(axis=0).sum())
 
     def variance_left(self, spline: Spline, coefficients: Floats) -> Floats:
         """Return the variance of each column of the payoff, less a control."""
