@@ -5,7 +5,8 @@ The names listed in ``__all__`` are the public interface. The submodules are not
 
 from stochproc.approximation.piecewise import Piecewise
 from stochproc.calls import expect, first_passage, measure, sample, simulate
-from stochproc.diagnosis import ProcessReport, check_process
+from stochproc.diagnosis.checking import check_process
+from stochproc.diagnosis.report import ProcessReport
 from stochproc.functionals.base import Functional, Needs
 from stochproc.functionals.block import Block, PoissonTimes
 from stochproc.functionals.discount import DiscountFactor

@@ -27,7 +27,7 @@ class Equation:
     forward: Callable
     inverse: Callable
     ends: tuple = (-math.inf, math.inf)
-    stride: float = 0.05
+    max_move: float = 0.05
     """The longest move of the solver, which must be short beside the drift's features."""
 
     def solve(self, x0, t, w):
@@ -45,7 +45,7 @@ class Equation:
             k1 = b(z) + slope
             if abs(k1) * left < 1e-12 or (z == floor and k1 < 0) or (z == ceiling and k1 > 0):
                 break
-            move = min(self.stride, 0.2 * (z - low), 0.2 * (high - z))
+            move = min(self.max_move, 0.2 * (z - low), 0.2 * (high - z))
             h = min(left, 0.02, move / (abs(k1 - slope) + abs(slope)))
             k2 = b(z + h / 2 * k1) + slope
             k3 = b(z + h / 2 * k2) + slope
@@ -54,14 +54,14 @@ class Equation:
         return z
 
 
-def additive(drift, sigma, ends=(-math.inf, math.inf), stride=0.05):
+def additive(drift, sigma, ends=(-math.inf, math.inf), max_move=0.05):
     """The equation ``dX = drift(X) dt + sigma dW``."""
     return Equation(
         lambda z: float(drift(sigma * z)) / sigma,
         lambda x: x / sigma,
         lambda z: sigma * z,
         (ends[0] / sigma, ends[1] / sigma),
-        stride,
+        max_move,
     )
 
 
@@ -135,8 +135,8 @@ def loitering(times, values, radius, walls):
 
 def scripted(exits, durations, radius, walls):
     """A loitering driver that leaves by the sides `exits` after these `durations`."""
-    times, rungs = (np.append(0, np.cumsum(part)) for part in (durations, exits))
-    return loitering(times, rungs * radius, radius, walls)
+    times, multiples = (np.append(0, np.cumsum(part)) for part in (durations, exits))
+    return loitering(times, multiples * radius, radius, walls)
 
 
 def hostile(t_end, radius, n_steps=60):

@@ -45,11 +45,11 @@ def interruptible(*arguments):
                     return
             raise AssertionError(f"The child never wrote {wanted!r}:\n{''.join(lines[-30:])}")
 
-        def interrupt(stepper, goal, where):
+        def interrupt(stepper, method, where):
             watchdog = threading.Timer(PATIENCE, kill)
             watchdog.start()
             try:
-                print(stepper, goal, where, file=child.stdin, flush=True)
+                print(stepper, method, where, file=child.stdin, flush=True)
                 read_until("warmed up")  # The last run's bar may have been drawn once more.
                 read_until(" paths [")  # The bar shows that the run is under way.
                 began = time.monotonic()
@@ -78,20 +78,20 @@ def _serve(stack, address=None):
 
         pools["dask"] = stack.enter_context(Client(address)).get_executor(pure=False)
     for line in sys.stdin:
-        stepper, goal, where = line.split()
+        stepper, method, where = line.split()
         scheme, pool = sp.UniformScheme(CIR, getattr(sp, stepper)(0.1)), pools.get(where)
-        run(scheme, goal, executor=pool)  # Compiles, and starts the pool.
+        run(scheme, method, executor=pool)  # Compiles, and starts the pool.
         options = {"t_end": 1e10, "n_paths": 3, "max_steps": float("inf"), "progress": True}
         options |= {"executor": pool} if pool else {"workers": int(where)}
-        if goal == "simulate":  # Slow enough to store little, should it fail to stop.
+        if method == "simulate":  # Slow enough to store little, should it fail to stop.
             options |= {"t_end": 2.0, "n_paths": 10**7, "max_bytes": float("inf")}
-        elif goal == "first_passage":
+        elif method == "first_passage":
             options |= {"upper": 1e3}
         gc.collect()
         print("warmed up", flush=True)
         before = set(threading.enumerate())
         try:
-            run(scheme, goal, **options)
+            run(scheme, method, **options)
         except KeyboardInterrupt:
             if pool:  # A pool that has one worker answers only when that is free.
                 pool.submit(int).result()

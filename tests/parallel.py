@@ -10,10 +10,10 @@ import pytest
 
 import stochproc as sp
 from tests import models
-from tests.runs import GOALS, Probe, assert_same, fail, run
+from tests.runs import METHODS, Probe, assert_same, fail, run
 
 SAMPLE_OF_RUNS = [
-    *(("exact-band", goal) for goal in GOALS),
+    *(("exact-band", method) for method in METHODS),
     ("exact-table", "first_passage"),
     ("doss-table", "simulate"),
     ("paper", "measure"),
@@ -45,11 +45,11 @@ def has_grown_a_table():
 
 
 class ExecutorContract:
-    @pytest.mark.parametrize(("scheme", "goal"), SAMPLE_OF_RUNS)
-    def test_results_are_those_of_one_thread(self, executor, scheme, goal):
+    @pytest.mark.parametrize(("scheme", "method"), SAMPLE_OF_RUNS)
+    def test_results_are_those_of_one_thread(self, executor, scheme, method):
         options = {"x0": np.linspace(0, 1, 11), "t0": -0.25, "first_path": 4}
-        expected = run(scheme, goal, workers=1, **options)
-        assert_same(run(scheme, goal, executor=executor, **options), expected)
+        expected = run(scheme, method, workers=1, **options)
+        assert_same(run(scheme, method, executor=executor, **options), expected)
 
     @pytest.mark.parametrize("stepper", ROAMING_STEPPERS, ids=repr)
     def test_a_table_that_grows_on_a_worker_gives_the_same_paths(self, executor, stepper):

@@ -30,21 +30,21 @@ SCHEMES = {
     "doss-table": lambda: sp.UniformScheme(models.DoubleWell(), sp.DossSussmann(0.1)),
     "paper": lambda: sp.milstein_schoenmakers(CIR, 0.1),
 }
-GOALS = ("simulate", "measure", "first_passage")
+METHODS = ("simulate", "measure", "first_passage")
 RUNS = [
-    (name, goal)
+    (name, method)
     for name in SCHEMES
-    for goal in GOALS
-    if goal != "first_passage" or name.startswith("exact")
+    for method in METHODS
+    if method != "first_passage" or name.startswith("exact")
 ]
 
 
-def run(scheme, goal, **options):
-    """Run a scheme, or one of `SCHEMES` by name, toward one of `GOALS`."""
+def run(scheme, method, **options):
+    """Run a scheme, or one of `SCHEMES` by name, by one of `METHODS`."""
     scheme = SCHEMES[scheme]() if isinstance(scheme, str) else scheme
     extra = {"measure": {"functionals": FUNCTIONALS}, "first_passage": {"upper": 0.9}}
-    usual = {"x0": 0.3, "t_end": 1.0, "rng": 5, **extra.get(goal, {})}
-    return getattr(scheme, goal)(**{**usual, **options})
+    usual = {"x0": 0.3, "t_end": 1.0, "rng": 5, **extra.get(method, {})}
+    return getattr(scheme, method)(**{**usual, **options})
 
 
 def fingerprints(result):

@@ -97,7 +97,7 @@ class Walk(sp.Stepper):
         return sp.Steps(times=times, knots=knots, radius=self.radius)
 
 
-class Leap(sp.Stepper):
+class WideSteps(sp.Stepper):
     """For a process with no drift: one step a call, as far as the nearer level allows.
 
     Each path remembers a limit on its radius, which doubles at every step.

@@ -170,7 +170,7 @@ class Paths(Sequence[Path]):
                 raise IndexError(f"The index is {index}, but there are {len(self)} paths.")
             owner = self._firsts.searchsorted(place := self._places[index], side="right") - 1
             return Path(self._stores[owner].select(np.array([place - self._firsts[owner]])))
-        places = self._places[index if isinstance(index, slice) else _checked_index(index)]
+        places = self._places[index if isinstance(index, slice) else _checked(index, len(self))]
         owners = self._firsts.searchsorted(places, side="right") - 1
         order = np.argsort(owners, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(owners[order])) + 1)
@@ -239,7 +239,7 @@ class Paths(Sequence[Path]):
         )
 
 
-def _checked_index(index: object) -> np.ndarray:
+def _checked(index: object, n_paths: int) -> np.ndarray:
     chosen = (
         np.asarray(index)
         if isinstance(index, list | range) or hasattr(index, "__array__")
@@ -250,6 +250,11 @@ def _checked_index(index: object) -> np.ndarray:
             f"The index is {shown(index)}; pass a whole number or a slice, or an array of whole "
             "numbers or of booleans."
         )
+    if chosen.dtype == bool:
+        if len(chosen) != n_paths:
+            raise IndexError(f"The mask has {len(chosen)} entries, but there are {n_paths} paths.")
+    elif len(outside := chosen[(chosen < -n_paths) | (chosen >= n_paths)]):
+        raise IndexError(f"The index holds {outside[0]}, but there are {n_paths} paths.")
     return chosen if chosen.size else chosen.astype(np.intp)
 
 

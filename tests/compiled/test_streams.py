@@ -9,10 +9,10 @@ from scipy import stats
 import stochproc as sp
 from stochproc.compiled import streams
 from tests.checks import Z_LIMIT, assert_law
-from tests.runs import CIR, GOALS, RUNS, assert_same, fingerprints, run, seed_of
+from tests.runs import CIR, METHODS, RUNS, assert_same, fingerprints, run, seed_of
 
-every_run = pytest.mark.parametrize(("scheme", "goal"), RUNS)
-every_goal = pytest.mark.parametrize("goal", GOALS)
+every_run = pytest.mark.parametrize(("scheme", "method"), RUNS)
+every_method = pytest.mark.parametrize("method", METHODS)
 WORD = 2**64
 
 
@@ -35,28 +35,28 @@ def ends(**options):
 
 
 @every_run
-def test_a_path_is_the_same_alone_and_among_others(scheme, goal):
-    whole = fingerprints(run(scheme, goal, n_paths=20))
+def test_a_path_is_the_same_alone_and_among_others(scheme, method):
+    whole = fingerprints(run(scheme, method, n_paths=20))
     assert len(set(whole)) == 20
-    assert_same(run(scheme, goal), whole[:1])
-    assert_same(run(scheme, goal, first_path=13), whole[13:14])
-    assert_same(run(scheme, goal, first_path=3, n_paths=9), whole[3:12])
+    assert_same(run(scheme, method), whole[:1])
+    assert_same(run(scheme, method, first_path=13), whole[13:14])
+    assert_same(run(scheme, method, first_path=3, n_paths=9), whole[3:12])
 
 
 @every_run
-def test_each_entry_of_an_array_of_starts_gives_the_path_that_it_gives_alone(scheme, goal):
+def test_each_entry_of_an_array_of_starts_gives_the_path_that_it_gives_alone(scheme, method):
     starts = [0.3, 0.0, 2.5, 1e-3, 0.3]
-    together = fingerprints(run(scheme, goal, x0=starts, first_path=2))
+    together = fingerprints(run(scheme, method, x0=starts, first_path=2))
     for i, x0 in enumerate(starts):
-        assert_same(run(scheme, goal, x0=x0, first_path=2 + i), together[i : i + 1])
+        assert_same(run(scheme, method, x0=x0, first_path=2 + i), together[i : i + 1])
 
 
-@pytest.mark.parametrize(("scheme", "goal"), [each for each in RUNS if each[1] != "simulate"])
-def test_paths_of_a_large_run_do_not_depend_on_how_it_is_cut(scheme, goal):
-    n_paths = 9000 if goal == "first_passage" else 1500
+@pytest.mark.parametrize(("scheme", "method"), [each for each in RUNS if each[1] != "simulate"])
+def test_paths_of_a_large_run_do_not_depend_on_how_it_is_cut(scheme, method):
+    n_paths = 9000 if method == "first_passage" else 1500
     starts = np.linspace(0.01, 0.8, n_paths)
-    whole = fingerprints(run(scheme, goal, x0=starts, workers=1))
-    assert_same(run(scheme, goal, x0=starts[731:], first_path=731, workers=3), whole[731:])
+    whole = fingerprints(run(scheme, method, x0=starts, workers=1))
+    assert_same(run(scheme, method, x0=starts[731:], first_path=731, workers=3), whole[731:])
 
 
 def test_a_stored_path_is_the_same_in_a_run_of_1000_and_in_one_of_5000():
@@ -86,15 +86,15 @@ def test_neighbouring_paths_and_neighbouring_seeds_are_independent():
         assert_law((a - b) / math.sqrt(2), stats.norm())
 
 
-@every_goal
+@every_method
 @pytest.mark.parametrize(
     "make",
     [lambda: None, np.random.SeedSequence, np.random.default_rng, np.random.PCG64],
     ids=["none", "sequence", "generator", "bit-generator"],
 )
-def test_the_seed_of_a_result_repeats_an_unseeded_run(goal, make):
-    first, second = (run("exact", goal, rng=make(), n_paths=3) for _ in range(2))
-    assert_same(run("exact", goal, rng=seed_of(first), n_paths=3), first)
+def test_the_seed_of_a_result_repeats_an_unseeded_run(method, make):
+    first, second = (run("exact", method, rng=make(), n_paths=3) for _ in range(2))
+    assert_same(run("exact", method, rng=seed_of(first), n_paths=3), first)
     assert not set(fingerprints(first)) & set(fingerprints(second))
 
 
@@ -119,13 +119,13 @@ def test_a_mistaken_call_does_not_advance_a_generator():
     assert generator.random() == np.random.default_rng(3).random()
 
 
-@every_goal
-def test_numpys_global_state_is_neither_read_nor_changed(goal):
-    first = run("exact", goal)
+@every_method
+def test_numpys_global_state_is_neither_read_nor_changed(method):
+    first = run("exact", method)
     np.random.random()  # noqa: NPY002
     before = np.random.get_state()  # noqa: NPY002
-    assert_same(run("exact", goal), first)
-    run("exact", goal, rng=None)
+    assert_same(run("exact", method), first)
+    run("exact", method, rng=None)
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
 
 

@@ -59,8 +59,8 @@ def test_the_line_meets_each_knot_and_stays_within_a_radius_of_it(corners, radiu
 def test_a_long_path_gathers_no_rounding():
     t, w = drivers.brownian(1.0, 0.003, seed=0, points_per_step=2)
     assert_is_the_skeleton(t, w, 0.003)
-    rungs = from_path(t, w, 0.003).values[:-1] / 0.003
-    assert_allclose(rungs, np.round(rungs), rtol=1e-15)
+    multiples = from_path(t, w, 0.003).values[:-1] / 0.003
+    assert_allclose(multiples, np.round(multiples), rtol=1e-15)
 
 
 def test_a_driver_that_loiters_inside_a_wall_gives_back_its_script():

@@ -107,11 +107,21 @@ def test_an_empty_slice_reads_as_no_paths(few):
         (4, IndexError, "index is 4, but there are 4 paths"),
         (-5, IndexError, "index is -5, but"),
         ([0.5], TypeError, r"index is \[0.5\]; pass a whole number or a slice"),
+        ([0, 4], IndexError, "index holds 4, but there are 4 paths"),
+        (np.array([-5]), IndexError, "index holds -5, but"),
+        ([True, False], IndexError, "mask has 2 entries, but there are 4 paths"),
+        (np.ones((4, 1), bool), TypeError, "whole numbers or of booleans"),
+        ((0, 1), TypeError, r"index is \(0, 1\)"),
     ],
 )
 def test_a_bad_index_is_named(few, index, error, message):
     with pytest.raises(error, match=message):
         few[index]
+
+
+@pytest.mark.parametrize("mask", [[True, False, False, True], [False] * 4])
+def test_a_mask_chooses_paths(few, mask):
+    assert np.array_equal(few[np.array(mask)](0.5), few(0.5)[mask])
 
 
 def test_the_knots_cannot_be_changed_by_accident(paths):

@@ -8,7 +8,6 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import stochproc as sp
-from stochproc.results.plots import Outline, draw_paths
 from tests.runs import CIR, SCHEMES, run
 
 RESULTS = {
@@ -132,9 +131,11 @@ def test_values_that_hardly_differ_are_drawn(values, bins):
     assert edges[0] <= min(values) <= max(values) <= edges[-1]
 
 
-def test_paths_take_a_colour_and_share_a_label():
-    line = np.array([0.0, 1.0])
-    ax = draw_paths([Outline(*[line] * 5)] * 2, Figure().subplots(), color="red", label="mine")
-    assert [each.get_color() for each in ax.lines] == ["red", "red"]
-    assert ax.collections[1].get_facecolor().tolist() == [[1, 0, 0, 0.3]]
+@pytest.mark.parametrize(("result", "n_paths"), [("path", 1), ("paths", 3)])
+def test_paths_take_a_colour_and_share_a_label(result, n_paths, ax):
+    RESULTS[result]().plot(ax, color="red", label="mine")
+    assert [each.get_color() for each in ax.lines] == ["red"] * n_paths
+    assert [x.get_facecolor().tolist() for x in ax.collections] == [
+        [[1, 0, 0, 0.3]]
+    ] * n_paths
     assert ax.get_legend_handles_labels()[1] == ["mine"]

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import stochproc as sp
-from tests.runs import CIR, GOALS, assert_same, run
+from tests.runs import CIR, METHODS, assert_same, run
 
-every_goal = pytest.mark.parametrize("goal", GOALS)
+every_method = pytest.mark.parametrize("method", METHODS)
 MISTAKES = [
     ({"x0": -1}, ValueError, "x0 is -1.0, outside the domain of CIR; pass a state between 0"),
     ({"x0": [0.5, -2]}, ValueError, "x0 holds -2.0, outside the domain"),
@@ -48,7 +48,7 @@ MISTAKES = [
     ({"max_steps": None}, TypeError, "max_steps is None; pass"),
     ({"seed": 0}, TypeError, "unexpected keyword argument 'seed'"),
 ]
-MISTAKES_OF_ONE_GOAL = [
+MISTAKES_OF_ONE_METHOD = [
     ("simulate", {"t_end": math.inf}, "t_end is inf; pass a finite time"),
     ("simulate", {"max_bytes": -1}, "max_bytes is -1; pass a number that is above 0"),
     ("simulate", {"max_bytes": "4GB"}, "max_bytes is '4GB'; pass"),
@@ -71,19 +71,19 @@ class Motionless(sp.Stepper):
         raise AssertionError("The run began.")
 
 
-@every_goal
+@every_method
 @pytest.mark.parametrize(
     ("options", "error", "message"), MISTAKES, ids=[str(m[0]) for m in MISTAKES]
 )
-def test_every_run_refuses_a_bad_argument(goal, options, error, message):
+def test_every_run_refuses_a_bad_argument(method, options, error, message):
     with pytest.raises(error, match=re.escape(message)):
-        run(sp.UniformScheme(CIR, Motionless()), goal, **options)
+        run(sp.UniformScheme(CIR, Motionless()), method, **options)
 
 
-@pytest.mark.parametrize(("goal", "options", "message"), MISTAKES_OF_ONE_GOAL)
-def test_a_run_refuses_a_bad_argument_of_its_own(goal, options, message):
+@pytest.mark.parametrize(("method", "options", "message"), MISTAKES_OF_ONE_METHOD)
+def test_a_run_refuses_a_bad_argument_of_its_own(method, options, message):
     with pytest.raises((TypeError, ValueError), match=re.escape(message)):
-        run(sp.UniformScheme(CIR, Motionless()), goal, **options)
+        run(sp.UniformScheme(CIR, Motionless()), method, **options)
 
 
 @pytest.mark.parametrize(
@@ -105,21 +105,21 @@ def test_the_shorthand_refuses_a_bad_process_or_tolerance(process, options, mess
         sp.measure(process, sp.Terminal(), **options)
 
 
-@every_goal
+@every_method
 @pytest.mark.parametrize("kind", [int, float, np.int32, np.float32, np.array])
-def test_any_kind_of_number_gives_the_same_run(goal, kind):
+def test_any_kind_of_number_gives_the_same_run(method, kind):
     numbers = {"x0": 0, "t0": -1, "t_end": 2, "n_paths": 3, "first_path": 2, "workers": 1}
     numbers["max_steps"] = 10**6
     converted = {name: kind(number) for name, number in numbers.items()}
-    assert_same(run("exact", goal, **converted), run("exact", goal, **numbers))
+    assert_same(run("exact", method, **converted), run("exact", method, **numbers))
 
 
-@every_goal
-def test_any_kind_of_sequence_of_starts_gives_the_same_run(goal):
-    expected = run("exact", goal, x0=[0.0, 2.0], n_paths=2)
+@every_method
+def test_any_kind_of_sequence_of_starts_gives_the_same_run(method):
+    expected = run("exact", method, x0=[0.0, 2.0], n_paths=2)
     strided, read_only = np.arange(4.0)[::2], np.frombuffer(np.array([0.0, 2.0]).tobytes())
     for starts in ((0, 2), range(0, 4, 2), np.float32([0, 2]), strided, read_only):
-        assert_same(run("exact", goal, x0=starts), expected)
+        assert_same(run("exact", method, x0=starts), expected)
 
 
 @pytest.mark.parametrize(

@@ -65,13 +65,13 @@ class Pickling(Executor):
         return future
 
 
-def run(process, goal, **options):
+def run(process, method, **options):
     options = {"x0": 0.3, "t_end": 1.0, "rng": 16, "n_paths": 60, "stops": STOPS, **options}
-    if goal == "exact":
+    if method == "exact":
         return sp.measure(process, EXACT, **options)
-    if goal == "measure":
+    if method == "measure":
         return sp.measure(process, options.pop("functionals", BOUNDED), tol=0.1, **options)
-    if goal == "simulate":
+    if method == "simulate":
         return sp.simulate(process, **{"tol": 0.1, **options})
     return sp.first_passage(process, **options)
 
@@ -81,16 +81,16 @@ def level_at(level, times):
 
 
 @each_model
-@pytest.mark.parametrize("goal", ["exact", "measure", "simulate", "first_passage"])
+@pytest.mark.parametrize("method", ["exact", "measure", "simulate", "first_passage"])
 @pytest.mark.one_in(3)
-def test_a_path_depends_on_nothing_but_its_index(process, levels, goal):
-    expected = fingerprints(run(process, goal, workers=1, **levels))
-    run(process, goal, x0=0.1, n_paths=5, rng=1, **levels)
+def test_a_path_depends_on_nothing_but_its_index(process, levels, method):
+    expected = fingerprints(run(process, method, workers=1, **levels))
+    run(process, method, x0=0.1, n_paths=5, rng=1, **levels)
     with np.errstate(all="raise"):
-        assert_same(run(process, goal, first_path=41, n_paths=1, **levels), expected[41:42])
-    assert_same(run(process, goal, n_paths=9, executor=Pickling(), **levels), expected[:9])
-    if goal != "simulate":
-        assert fingerprints(run(process, goal, n_paths=700, workers=2, **levels))[:60] == expected
+        assert_same(run(process, method, first_path=41, n_paths=1, **levels), expected[41:42])
+    assert_same(run(process, method, n_paths=9, executor=Pickling(), **levels), expected[:9])
+    if method != "simulate":
+        assert fingerprints(run(process, method, n_paths=700, workers=2, **levels))[:60] == expected
 
 
 def test_a_first_run_works_where_numpy_raises_every_error():
@@ -114,9 +114,9 @@ def test_with_a_tolerance_a_path_is_the_same_whatever_is_read_from_it(process, l
 
 
 @each_model
-@pytest.mark.parametrize("goal", ["exact", "measure"])
-def test_a_path_ends_where_it_meets_a_level(process, levels, goal):
-    end, when, low, top, dates, *sums = run(process, goal, n_paths=400, **levels)
+@pytest.mark.parametrize("method", ["exact", "measure"])
+def test_a_path_ends_where_it_meets_a_level(process, levels, method):
+    end, when, low, top, dates, *sums = run(process, method, n_paths=400, **levels)
     hit, times = np.isfinite(when.value), np.minimum(when.value, 1)
     assert hit.any() and (when.value[hit] <= 1).all()
     lower = level_at(levels.get("lower", -math.inf), times)
@@ -200,10 +200,10 @@ def test_stopped_paths_become_frames_and_plots():
         plt.close("all")
 
 
-@pytest.mark.parametrize("goal", ["exact", "measure", "simulate"])
-def test_a_start_on_or_beyond_a_level_stays_there(goal):
-    result = run(CIR, goal, x0=[0.0, 0.1, 0.3, 0.9, 5.0], n_paths=5, lower=0.1, upper=0.9)
-    results = [functional(result) for functional in EXACT] if goal == "simulate" else result
+@pytest.mark.parametrize("method", ["exact", "measure", "simulate"])
+def test_a_start_on_or_beyond_a_level_stays_there(method):
+    result = run(CIR, method, x0=[0.0, 0.1, 0.3, 0.9, 5.0], n_paths=5, lower=0.1, upper=0.9)
+    results = [functional(result) for functional in EXACT] if method == "simulate" else result
     end, when, low, top, dates = (e.value[[0, 1, 3, 4]] for e in results[:5])
     assert (when == 0).all()
     for states in (end, low, top, *dates.T):

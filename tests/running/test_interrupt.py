@@ -16,7 +16,7 @@ def interrupt():
 
 
 @pytest.mark.parametrize("where", ["1", "2", "thread-pool", "process-pool"])
-@pytest.mark.parametrize(("stepper", "goal"), RUNS)
+@pytest.mark.parametrize(("stepper", "method"), RUNS)
 @pytest.mark.one_in(3)
-def test_ctrl_c_stops_the_run_and_its_workers(interrupt, stepper, goal, where):
-    assert interrupt(stepper, goal, where) < STOP_LIMIT
+def test_ctrl_c_stops_the_run_and_its_workers(interrupt, stepper, method, where):
+    assert interrupt(stepper, method, where) < STOP_LIMIT

@@ -11,7 +11,7 @@ import pytest
 
 import stochproc as sp
 from tests.parallel import ExecutorContract, Roaming
-from tests.runs import GOALS, Probe, assert_same, fail, run
+from tests.runs import METHODS, Probe, assert_same, fail, run
 
 
 def places(function, **options):
@@ -45,11 +45,11 @@ class TestProcessPool(ExecutorContract):
             places(lambda: lock.locked(), executor=executor)
 
 
-@pytest.mark.parametrize("goal", GOALS)
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("workers", [3, None])
-def test_threads_give_the_results_of_one(goal, workers):
-    options = {"n_paths": 9000} if goal == "first_passage" else {"n_paths": 41, "t0": -100.0}
-    got, expected = (run("exact", goal, workers=n, **options) for n in (workers, 1))
+def test_threads_give_the_results_of_one(method, workers):
+    options = {"n_paths": 9000} if method == "first_passage" else {"n_paths": 41, "t0": -100.0}
+    got, expected = (run("exact", method, workers=n, **options) for n in (workers, 1))
     assert_same(got, expected)
 
 

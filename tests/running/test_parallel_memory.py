@@ -10,10 +10,10 @@ from tests.runs import run
 MEGABYTE = 10**6
 
 
-def peak_bytes(scheme, goal, **options):
+def peak_bytes(scheme, method, **options):
     tracemalloc.start()
     try:
-        run(scheme, goal, **options)
+        run(scheme, method, **options)
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -28,11 +28,11 @@ def test_measuring_keeps_no_knots_however_long_the_horizon(scheme):
     assert long < short + MEGABYTE
 
 
-@pytest.mark.parametrize("goal", ["measure", "first_passage"])
-def test_more_paths_cost_only_their_results(goal):
+@pytest.mark.parametrize("method", ["measure", "first_passage"])
+def test_more_paths_cost_only_their_results(method):
     """A result takes 24 bytes a path. One more array of floats would make that 32."""
     options = {"t_end": 0.01, "workers": 1}
-    options |= {"functionals": sp.Maximum()} if goal == "measure" else {}
-    run("exact", goal, n_paths=20_000, **options)
-    fewer, more = (peak_bytes("exact", goal, n_paths=n, **options) for n in (300_000, 600_000))
+    options |= {"functionals": sp.Maximum()} if method == "measure" else {}
+    run("exact", method, n_paths=20_000, **options)
+    fewer, more = (peak_bytes("exact", method, n_paths=n, **options) for n in (300_000, 600_000))
     assert more - fewer < 28 * 300_000

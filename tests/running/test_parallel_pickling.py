@@ -16,8 +16,8 @@ imported = {name.split(".")[0] for name in sys.modules}
 from tests.runs import fingerprints, run
 with open(sys.argv[1], "rb") as file:
     jobs = pickle.load(file)
-prints = [(fingerprints(run(scheme, goal, n_paths=2)), fingerprints(result))
-          for scheme, goal, result in jobs]
+prints = [(fingerprints(run(scheme, method, n_paths=2)), fingerprints(result))
+          for scheme, method, result in jobs]
 pickle.dump((imported, prints), sys.stdout.buffer)
 """
 
@@ -29,17 +29,17 @@ def copied(thing):
 @pytest.fixture(scope="module")
 def fresh(tmp_path_factory):
     """The packages that importing ours brings in, and what the pickles of each run give there."""
-    jobs = [(SCHEMES[name](), goal, run(name, goal, n_paths=2)) for name, goal in RUNS]
+    jobs = [(SCHEMES[name](), method, run(name, method, n_paths=2)) for name, method in RUNS]
     file = tmp_path_factory.mktemp("pickles") / "jobs"
     file.write_bytes(pickle.dumps(jobs))
     imported, prints = pickle.loads(python_output("-c", FRESH_INTERPRETER, file))
     return imported, dict(zip(RUNS, prints, strict=True))
 
 
-@pytest.mark.parametrize(("scheme", "goal"), RUNS)
-def test_a_fresh_interpreter_runs_a_scheme_and_reads_a_result(fresh, scheme, goal):
-    for prints in fresh[1][scheme, goal]:
-        assert_same(run(scheme, goal, n_paths=2), prints)
+@pytest.mark.parametrize(("scheme", "method"), RUNS)
+def test_a_fresh_interpreter_runs_a_scheme_and_reads_a_result(fresh, scheme, method):
+    for prints in fresh[1][scheme, method]:
+        assert_same(run(scheme, method, n_paths=2), prints)
 
 
 def test_importing_the_package_imports_no_plotting_and_no_dask(fresh):
@@ -47,12 +47,12 @@ def test_importing_the_package_imports_no_plotting_and_no_dask(fresh):
     assert not fresh[0] & {"matplotlib", "dask", "distributed", "tqdm"}
 
 
-@pytest.mark.parametrize(("name", "goal"), RUNS)
-def test_a_used_scheme_and_its_result_pickle(name, goal):
+@pytest.mark.parametrize(("name", "method"), RUNS)
+def test_a_used_scheme_and_its_result_pickle(name, method):
     scheme = SCHEMES[name]()
-    result = run(scheme, goal, x0=[0.0, 0.5], rng=None)
+    result = run(scheme, method, x0=[0.0, 0.5], rng=None)
     assert_same(copied(result), result)
-    assert_same(run(copied(scheme), goal, x0=[0.0, 0.5], rng=seed_of(copied(result))), result)
+    assert_same(run(copied(scheme), method, x0=[0.0, 0.5], rng=seed_of(copied(result))), result)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from stochproc.running.per_path import grouping
 from tests.checks import Z_LIMIT, assert_law, assert_mean, assert_share
 from tests.models import POSITIVE
 from tests.runs import assert_same
-from tests.user_parts import Energy, Leap
+from tests.user_parts import Energy, WideSteps
 
 N = 8000
 U = np.random.default_rng(22).random((6, N))
@@ -248,7 +248,7 @@ def test_many_groups_are_warned_of(monkeypatch):
 
 
 def test_a_stepper_or_a_functional_for_one_model_gets_groups_of_equal_rows():
-    scheme = sp.UniformScheme(sp.BrownianMotion(sigma=V[:1500]), Leap())
+    scheme = sp.UniformScheme(sp.BrownianMotion(sigma=V[:1500]), WideSteps())
     found = scheme.first_passage(x0=0, t_end=math.inf, lower=-1, upper=H[:1500], rng=22)
     assert_mean(found.times * V[:1500] ** 2 - H[:1500], 0)
     energy = sp.measure(sp.BrownianMotion(sigma=V), Energy(), x0=0, t_end=H, tol=0.3, rng=22)

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from stochproc.running import progress
-from tests.runs import GOALS, Probe, assert_same, fail, run
+from tests.runs import METHODS, Probe, assert_same, fail, run
 
 
 class Screen(io.StringIO):
@@ -26,14 +26,14 @@ class Screen(io.StringIO):
 def watch(monkeypatch):
     """Run on a clock that moves by `tick` at each reading, and return what was written."""
 
-    def watched(goal="measure", *, tick, is_terminal=True, **options):
+    def watched(method="measure", *, tick, is_terminal=True, **options):
         screen, clock = Screen(), itertools.count(step=tick)
         screen.is_terminal = is_terminal
         with monkeypatch.context() as patch:
             patch.setattr(sys, "stderr", screen)
             patch.setattr(progress, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
             patch.setattr("tqdm.std.time", itertools.count().__next__)
-            run("exact", goal, **{"n_paths": 1200, **options})
+            run("exact", method, **{"n_paths": 1200, **options})
         return screen.getvalue()
 
     return watched
@@ -43,9 +43,9 @@ def percentages(text):
     return [int(number) for number in re.findall(r"(\d+)%\|", text)]
 
 
-@pytest.mark.parametrize("goal", GOALS)
-def test_a_long_run_in_a_terminal_shows_a_bar_that_ends_full(watch, goal, capsys):
-    text = watch(goal, tick=5)
+@pytest.mark.parametrize("method", METHODS)
+def test_a_long_run_in_a_terminal_shows_a_bar_that_ends_full(watch, method, capsys):
+    text = watch(method, tick=5)
     assert "1,200/1,200 paths" in text.split("\r")[-1]
     assert text.endswith("\n")
     assert not capsys.readouterr().out

@@ -67,7 +67,7 @@ def test_the_bound_in_a_double_well_holds_on_any_driver(x0, radius, steps):
     ids=repr,
 )
 def test_the_bound_holds_for_awkward_drifts(process, sigma, x0):
-    equation = additive(process.drift, sigma, stride=0.02)
+    equation = additive(process.drift, sigma, max_move=0.02)
     assert worst_share(process, equation, x0, RADIUS, all_drivers(4.0)) > 0.45
 
 
@@ -75,7 +75,7 @@ def test_the_bound_holds_for_awkward_drifts(process, sigma, x0):
 def test_the_bound_holds_across_a_spike(radius, least_share):
     """The spike is 0.01 wide. The larger radius can jump it, and its bound is then very wide."""
     spiked, t_end = models.SpikedDrift(), 200 * radius**2
-    equation = additive(spiked.drift, 1.0, stride=0.001)
+    equation = additive(spiked.drift, 1.0, max_move=0.001)
     assert worst_share(spiked, equation, 0.69, radius, all_drivers(t_end, radius)) > least_share
 
 

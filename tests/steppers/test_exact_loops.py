@@ -29,12 +29,12 @@ def measured(process, functionals=FATE, n_paths=20_000, **options):
 @pytest.mark.parametrize(
     ("process", "options"),
     [
-        pytest.param(cir(0.5), {"upper": 1}, id="leaps"),
-        pytest.param(cir(0.5), {"functionals": EXTREMES}, id="leaps with extremes"),
-        pytest.param(cir(3), {"upper": lambda t: 2 - t}, id="leaps to a moving level"),
-        pytest.param(cir(0.5), {"stops": DATES}, id="hops beside a band"),
-        pytest.param(cir(3), {"stops": DATES, "tol": 2}, id="hops into a band"),
-        pytest.param(cir(3), {"tol": 0.03}, id="strides"),
+        pytest.param(cir(0.5), {"upper": 1}, id="vectorised steps"),
+        pytest.param(cir(0.5), {"functionals": EXTREMES}, id="vectorised steps with extremes"),
+        pytest.param(cir(3), {"upper": lambda t: 2 - t}, id="vectorised steps to a moving level"),
+        pytest.param(cir(0.5), {"stops": DATES}, id="from stop to stop beside a band"),
+        pytest.param(cir(3), {"stops": DATES, "tol": 2}, id="from stop to stop into a band"),
+        pytest.param(cir(3), {"tol": 0.03}, id="from exit to exit"),
         pytest.param(cir(3), {"x0": 1e4}, id="travel"),
     ],
 )

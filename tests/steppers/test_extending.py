@@ -12,7 +12,7 @@ from scipy.integrate import trapezoid
 import stochproc as sp
 from tests import drivers, models
 from tests.checks import Z_LIMIT, assert_law, assert_mean, assert_share
-from tests.user_parts import BallExit, Energy, Leap, LinearFlow, SeriesExit, Walk
+from tests.user_parts import BallExit, Energy, LinearFlow, SeriesExit, Walk, WideSteps
 
 BM = sp.BrownianMotion(sigma=2.0)
 OU = sp.OrnsteinUhlenbeck(kappa=2.0, theta=0.5, sigma=0.6)
@@ -61,13 +61,20 @@ def test_a_users_stepper_brackets_the_means_of_brownian_functionals():
     ("process", "stepper"),
     [
         (BM, Walk(0.15)),
-        (BM, Leap()),
+        (BM, WideSteps()),
         (OU, LinearFlow(0.15)),
         (models.BareOU(), LinearFlow(0.15)),
         (OU, sp.DossSussmann(0.02)),
         (drivers.cir_of(0.5), sp.ExactStepper(0.02)),
     ],
-    ids=["Walk", "Leap", "LinearFlow", "LinearFlow on a table", "DossSussmann", "ExactStepper"],
+    ids=[
+        "Walk",
+        "WideSteps",
+        "LinearFlow",
+        "LinearFlow on a table",
+        "DossSussmann",
+        "ExactStepper",
+    ],
 )
 def test_results_depend_on_neither_the_other_paths_nor_on_storing_the_knots(process, stepper):
     scheme = sp.UniformScheme(process, stepper)
@@ -82,7 +89,7 @@ def test_results_depend_on_neither_the_other_paths_nor_on_storing_the_knots(proc
 
 def test_a_users_stepper_finds_first_passages():
     """False alarms: 2e-6."""
-    passages = sp.UniformScheme(BM, Leap()).first_passage(
+    passages = sp.UniformScheme(BM, WideSteps()).first_passage(
         x0=0.0, t_end=math.inf, lower=-2.0, upper=4.0, n_paths=3000, rng=9
     )
     assert_array_equal(passages.values, np.where(passages.side > 0, 4.0, -2.0))

@@ -1,0 +1,1 @@
+"""Named checks on a process, to run before trusting a new class."""
