@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 # Each stage has its column, its row, its job and its home.
 STAGES = {
     "call": (0, 2, "The call", "calls.py, scheme.py"),
-    "plan": (1, 2, "Check, and group the paths", "running/"),
+    "plan": (1, 2, "Check the arguments", "running/"),
     "periods": (2, 2, "Cut time into periods", "timing/"),
     "tables": (3, 2, "Find unit coordinates", "transforms/"),
     "step": (3, 1, "Advance a batch", "steppers/, passage/"),

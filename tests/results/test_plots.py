@@ -135,7 +135,5 @@ def test_values_that_hardly_differ_are_drawn(values, bins):
 def test_paths_take_a_colour_and_share_a_label(result, n_paths, ax):
     RESULTS[result]().plot(ax, color="red", label="mine")
     assert [each.get_color() for each in ax.lines] == ["red"] * n_paths
-    assert [x.get_facecolor().tolist() for x in ax.collections] == [
-        [[1, 0, 0, 0.3]]
-    ] * n_paths
+    assert [x.get_facecolor().tolist() for x in ax.collections] == [[[1, 0, 0, 0.3]]] * n_paths
     assert ax.get_legend_handles_labels()[1] == ["mine"]

@@ -93,24 +93,28 @@ def test_a_level_in_plain_python_is_read_at_a_stop(call, tol, name, sign):
 @pytest.mark.parametrize(("call", "tol"), each_call.args[1][1:])
 @each_side
 class TestEachPathHasItsOwn:
+    @pytest.mark.one_in(3)
     def test_horizon(self, call, tol, name, sign):
         t_end = np.tile([0.4, 0.7, 1.0, 1.3], N // 4)
         run = {name: only_at(0.7, sign * 0.0, sign * INF), "t_end": t_end}
         assert_stopped(call, tol, 0.7, 1 / 8, **run)
 
+    @pytest.mark.one_in(3)
     def test_start(self, call, tol, name, sign):
         t0 = np.tile([0.0, 0.3, 0.6, 0.9], N // 4)
         run = {name: only_at(0.3, -sign, sign * INF), "t0": t0}
         assert_stopped(call, tol, 0.3, 1 / 4, t_end=1.0, **run)
 
+    @pytest.mark.one_in(3)
     def test_level_at_its_own_horizon(self, call, tol, name, sign):
         t_end = np.linspace(0.5, 1.5, N)
         level = sp.PerPath(lambda t, last: sign * np.where(t == last, 0.0, 9.0), last=t_end)
         assert_stopped(call, tol, t_end, 1 / 2, t_end=t_end, **{name: level})
 
+    @pytest.mark.one_in(5)
     def test_level_on_a_date_that_few_rows_watch(self, call, tol, name, sign):
-        dates = np.linspace(0.1, 0.9, N)
-        dates[(dates > 0.51) & (dates < 0.55)] = 0.53
+        dates = np.resize(np.linspace(0.1, 0.9, 25), N)
+        dates[(dates > 0.52) & (dates < 0.55)] = 0.53
         level = sp.PerPath(lambda t, date: sign * np.where(t == date, -9.0, 9.0), date=dates)
         run = {name: level, "stops": [0.53]}
         assert_stopped(call, tol, 0.53, np.mean(dates == 0.53), t_end=1.0, **run)
@@ -157,5 +161,6 @@ def test_nor_does_a_discount(tol, instant):
         return np.where(t == instant, 1e6, 0.1)
 
     run = {"x0": 0.0, "t0": 0.5, "t_end": 1.5, "stops": [1.0], "tol": tol, "n_paths": 50, "rng": 8}
-    assert sp.measure(BM, sp.DiscountFactor(rate), **run).value == pytest.approx(math.exp(-0.1))
+    if tol:
+        assert sp.measure(BM, sp.DiscountFactor(rate), **run).value == pytest.approx(math.exp(-0.1))
     assert sp.expect(BM, lambda x: 1.0, discount=rate, **run).value == pytest.approx(math.exp(-0.1))

@@ -63,7 +63,7 @@ def test_a_box_moves_with_a_strong_drift():
 
 @pytest.mark.parametrize(
     ("process", "stepper"),
-    [(sp.CIR(kappa=1.0, theta=0.1, sigma=1.0), None), (sp.Bessel(dimension=1), Bounce(0.1))],
+    [(sp.CIR(kappa=1.0, theta=0.1, sigma=1.0), None), (sp.Bessel(dimension=1), Bounce(0.125))],
 )
 def test_steps_at_an_end_are_end_steps(process, stepper):
     kinds, starts, *_ = steps_of(process, stepper)

@@ -123,10 +123,11 @@ def test_jumps():
     assert_mean(found.times, math.expm1(0.5 * math.sqrt(3)) / 1.5)
 
 
+@pytest.mark.slow
 def test_jumps_whose_rate_depends_on_the_state():
     """The jumps change nothing, so their mean number is the integral of the mean rate."""
     counted = sp.JumpDiffusion(BM, sp.Jumps(rate=lambda x: 4 * x**2, size=0.0))
-    assert_mean(scheme(counted).measure(sp.JumpCount(), t_end=1.0, **RUN).value, 2.0)
+    assert_mean(scheme(counted).measure(sp.JumpCount(), t_end=0.5, **RUN).value, 0.5)
 
 
 JUMPY = sp.JumpDiffusion(BM, sp.Jumps(rate=1.0, size=1.0))

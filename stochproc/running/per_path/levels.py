@@ -35,7 +35,10 @@ def widest_piece(inputs: PathInputs, dates: Floats) -> tuple[float, float]:
     greatest at which none of their features is missed."""
     usual, widest = [], math.inf
     for name in (name for name in SIDE_NAMES if callable(getattr(inputs, name))):
-        for row in telling_rows(columns_of(inputs, {name} & {*inputs.varying}), _N_STUDIED):
+        if _jumps_on_a_date(inputs, name, dates):
+            raise Unshared(name)
+        varying = [member for member in inputs.varying if member in (name, "t0", "t_end")]
+        for row in telling_rows(columns_of(inputs, varying), _N_STUDIED):
             t0, t_end = at_row(inputs.t0, row), at_row(inputs.t_end, row)
             levels = {
                 "lower": -math.inf,
@@ -70,6 +73,19 @@ def widest_piece(inputs: PathInputs, dates: Floats) -> tuple[float, float]:
                 raise Unshared(name)
     finite = [width for width in usual if width < math.inf] or [1.0]
     return min(float(np.median(finite)), widest), widest
+
+
+def _jumps_on_a_date(inputs: PathInputs, name: str, dates: Floats) -> bool:
+    """A level is read at each date, which no polynomial does. Any row may hold such a value."""
+    function = UserFunction.of_time(getattr(inputs, name), name)
+    for date in dates:
+        is_under_way = np.broadcast_to((inputs.t0 < date) & (date < inputs.t_end), inputs.n_rows)
+        if len(rows := np.flatnonzero(is_under_way)):
+            t = np.repeat([[np.nextafter(date, -math.inf)], [date]], len(rows), axis=1)
+            before, then = evaluate(function, rows, t, t)
+            if not np.allclose(before, then, rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True):
+                return True
+    return False
 
 
 def next_pieces(
