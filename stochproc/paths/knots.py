@@ -40,7 +40,7 @@ class KnotRecorder:
         self._noise_radius = steps.noise_radius
         for name in BY_KNOT + BY_STEP:
             field = getattr(steps, name)
-            if name in ("band", "kind") and not np.any(field):
+            if name in ("band", "kind") and not np.count_nonzero(field):
                 field = 0  # Most runs have steps of one kind.
             if not isinstance(field, np.ndarray):
                 kept = self._log.setdefault(name, field)

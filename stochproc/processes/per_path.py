@@ -146,6 +146,8 @@ def is_within(values: Floats, limits: Mapping[str, float]) -> Mask:
 
 def columns(name: str, thing: object) -> dict[str, Floats]:
     """Return the columns inside a thing, by the names that messages give them."""
+    if thing is None or type(thing) is float:
+        return {}
     if isinstance(thing, np.ndarray):
         return {name: thing} if thing.ndim else {}
     if name == "process" and not isinstance(thing, PerPath):
@@ -208,7 +210,7 @@ def distinct_rows(columns: Mapping[str, Floats]) -> tuple[Indices, Indices]:
     """
     n_rows = common_length(columns) or 1
     first, groups = np.zeros(1, dtype=np.intp), np.zeros(n_rows, dtype=np.intp)
-    for column in columns.values():
+    for column in (column for column in columns.values() if column.min() != column.max()):
         codes = groups * n_rows + np.unique(column, return_inverse=True)[1]
         _, first, groups = np.unique(codes, return_index=True, return_inverse=True)
         if len(first) == n_rows:

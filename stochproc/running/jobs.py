@@ -124,15 +124,16 @@ def job_for(
 def _members(keys: dict[str, Floats]) -> list[Indices]:
     """Return the rows of each group in which the keys agree, or nothing if there is one group."""
     first, groups = distinct_rows(keys)
-    ends = np.cumsum(np.bincount(groups))
-    return np.split(np.argsort(groups, kind="stable"), ends[:-1]) if len(first) > 1 else []
+    if len(first) == 1:
+        return []
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
 
 
 class Groups:
     """The rows of a call, in groups that each share a schedule. Most calls have one group."""
 
     def __init__(self, parts: Parts, inputs: PathInputs, is_exact: bool) -> None:
-        self._parts, self._is_exact, unshared = parts, is_exact, set[str]()
+        self._parts, self.is_exact, unshared = parts, is_exact, set[str]()
         n_ranges = 1
         while True:
             self._shared, keys = grouping(parts, inputs, is_exact, unshared)
@@ -187,7 +188,7 @@ class Groups:
             entries = inputs if rows is None else select(inputs, rows)
             entries = shared(entries, self._shared) if self._shared else entries
             if (schedule := self._schedules.get(k)) is None:
-                needs = needs_of(entries) if self._is_exact else None
+                needs = needs_of(entries) if self.is_exact else None
                 schedule = Schedule(self._parts, entries, needs, rows)
         except (ValueError, TypeError, OverflowError) as error:
             if rows is not None and " in row " not in str(error):

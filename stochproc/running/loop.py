@@ -70,7 +70,7 @@ def start_run(schedule: Schedule, inputs: PathInputs) -> Run:
     if schedule.has_level:
         side = sides_of(x0, *levels_at(inputs, np.arange(n), inputs.t0))
     numbers = np.empty((4 if first.is_passage else 6, n))
-    numbers[0] = place(first, np.broadcast_to(x0, side.shape), side)
+    numbers[0] = place(first, x0 if len(x0) == len(side) else x0.repeat(n), side)
     numbers[1], numbers[2:] = inputs.t0, x0
     return Run(
         inputs=inputs,

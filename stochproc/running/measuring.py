@@ -44,15 +44,16 @@ def listed(name: str, functionals: object) -> tuple[tuple[Functional, ...], bool
 def measure_paths(groups: Groups, inputs: PathInputs, options: Options) -> list[list[Floats]]:
     """Simulate paths. Return each functional's values, with their two bounds unless exact."""
     n_paths, origin = inputs.n_paths, inputs.paths[0]
-    trial = trial_run(*groups.group(0, inputs))
-    if trial.is_exact and any(map(poisson_weights, inputs.functionals)):
+    if groups.is_exact and any(map(poisson_weights, inputs.functionals)):
         raise ValueError(
             "With no tolerance, the DiscountFactor of a function is right only in the mean, so "
             "only expect takes it. Use that, or pass tol or rtol for each path's own factor."
         )
-    sizes = state_bytes(trial)
-    results = zip(trial.inputs.functionals, sizes, strict=True)
-    _check_size(options, n_paths, n_paths * sum(_result_bytes(*pair, trial) for pair in results))
+    sizes = [0] * len(inputs.functionals)
+    if n_paths > _NARROWEST_BATCH or options.max_bytes is not None or options.executor is not None:
+        sizes = state_bytes(trial := trial_run(*groups.group(0, inputs)))
+        results = zip(trial.inputs.functionals, sizes, strict=True)
+        _check_size(options, n_paths, n_paths * sum(_result_bytes(*x, trial) for x in results))
     tables: list[list[Floats]] = [[] for _ in sizes]
 
     def collect(task: Task, batches: list[list[Enclosure]]) -> None:

@@ -26,7 +26,7 @@ from stochproc.timing.period import Period
 from stochproc.timing.timeline import Timeline
 from stochproc.transforms.ends import SIDE_NAMES
 
-_N_TYPICAL = 16
+_N_TYPICAL, _MOST_SORTED = 16, 4096
 _NO_NEEDS = Needs()
 
 
@@ -232,6 +232,10 @@ def _typical_process(inputs: PathInputs) -> Process:
 def _typical(x0: Floats) -> tuple[float, ...]:
     if len(x0) == 1:
         return (float(x0[0]),)
-    starts = np.sort(x0)
+    starts = np.sort(
+        np.append(x0[:: -(-len(x0) // _MOST_SORTED)], [x0.min(), x0.max()])
+        if len(x0) > _MOST_SORTED
+        else x0
+    )
     ranks = np.linspace(0, len(starts) - 1, min(len(starts), _N_TYPICAL)).round().astype(int)
     return tuple(starts[ranks].tolist())

@@ -107,6 +107,13 @@ def columns_of(inputs: PathInputs, names: Iterable[str]) -> dict[str, Floats]:
 
 def select(inputs: PathInputs, chosen: slice | Indices) -> PathInputs:
     """Return some of the paths, with no reference to the rows of the others."""
+    is_whole = isinstance(chosen, slice) and chosen.indices(inputs.n_paths) == (
+        0,
+        inputs.n_paths,
+        1,
+    )
+    if is_whole and (inputs.n_rows == inputs.n_paths or not inputs.varying):
+        return inputs
     paths = inputs.paths[chosen] if isinstance(chosen, slice) else frozen(inputs.index[chosen])
     rows = chosen
     if inputs.varying and inputs.n_rows < inputs.n_paths:

@@ -79,3 +79,15 @@ def test_a_curved_level_is_met_with_the_chance_of_daniels(tol):
 
     _, when = measured(sp.BrownianMotion(), x0=0, upper=level, tol=tol, n_paths=100_000)
     assert_share(when > 1, stats.norm.cdf(level(1) - np.arange(3)) @ [1, -0.5, -0.5])
+
+
+@pytest.mark.parametrize("mu", [30.0, -300.0])
+@pytest.mark.parametrize("stops", [None, [0.3, 0.99]])
+def test_a_box_that_moves_may_set_records_that_the_path_will_overtake(mu, stops):
+    """Seen from the end, how far the path has been beyond it is exponential under such a drift."""
+    of, run = [sp.Terminal(), *EXTREMES], {"x0": 0, "stops": stops, "max_steps": 3000}
+    end, least, most = measured(sp.BrownianMotion(mu=mu), of, n_paths=3000, **run)
+    ahead, behind = (most - end, -least) if mu > 0 else (end - least, most)
+    for excess in ahead, behind:
+        assert_law(excess, stats.expon(scale=1 / abs(2 * mu)))
+    assert_law(end, stats.norm(mu))

@@ -65,6 +65,8 @@ def study_rates(
 ) -> tuple[list[bool], Floats, float]:
     """Return whether each kind's rate takes enclosures, the times at which one that does not
     changes abruptly, and a typical total rate."""
+    if not inputs.jumps:
+        return [], np.empty(0), 0.0
     kinds, breaks, total = [], [np.empty(0)], 0.0
     x, t0, t_end = np.full(2, starts[len(starts) // 2]), least(inputs.t0), greatest(inputs.t_end)
     rows, t = np.zeros(2, np.intp), np.full(2, t0)

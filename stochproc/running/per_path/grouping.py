@@ -113,4 +113,9 @@ def _kinds_of_process(inputs: PathInputs, shares_clock: bool) -> dict[str, Float
 
 def _intervals(values: Floats, edges: tuple[float, ...]) -> Floats:
     """Number the edges and the gaps between them, and say which holds each value."""
-    return (np.searchsorted(edges, values, "left") + np.searchsorted(edges, values, "right")) * 1.0
+
+    def places(x: Floats) -> Floats:
+        return (np.searchsorted(edges, x, "left") + np.searchsorted(edges, x, "right")) * 1.0
+
+    least, greatest = places(np.array([values.min(), values.max()]))
+    return np.broadcast_to(least, values.shape) if least == greatest else places(values)

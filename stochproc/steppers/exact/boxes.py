@@ -55,11 +55,16 @@ _WIDEST_RADIUS = 1e145  # Beyond this, the time of a step may overflow.
 # A step whose extremes stay hidden may go beyond the path's range by this share of its usual size.
 # The path goes farther still before a step of the usual size is over, with all but certainty.
 HIDDEN_SHARE = 2.0**-20
+# A box that moves hides its extremes too. It may still set records, if a drift of at least the first
+# share of b lasts for a further (the second + 8 b r) / b**2, and holds the third over b behind it.
+# The path then goes beyond that box, but for a chance below exp(-45).
+_STEADY_SHARE, _OVERTAKING, _SETBACK = 0.85, 130.0, 27.0
 
 _Room = tuple[float, float, float]
 """The room below and above, and a limit on the distance that one step may cover."""
 _Choice = tuple[int, float, float, float]
-"""A kind of proposal, its radius and window, and the half width of a region for it."""
+"""A kind of proposal, its radius and window, and the half width of a region for it. That is -1
+for a moving box that sets records."""
 
 
 @inlined
@@ -93,6 +98,16 @@ def _within_range(rule: Rule, path: Path, below: float, above: float) -> tuple[f
     """Cut the room to where a step cannot set a record that is wanted."""
     below = min(below, path.z - path.extremes.lowest) if rule.needs_minimum else below
     return below, min(above, path.extremes.highest - path.z) if rule.needs_maximum else above
+
+
+@inlined
+def _sets_records(rule: Rule, drift: float) -> bool:
+    return rule.needs_maximum if drift > 0 else rule.needs_minimum
+
+
+@inlined
+def _time_to_overtake(speed: float, radius: float) -> float:
+    return (_OVERTAKING + 8 * speed * radius) / (speed * speed)
 
 
 @outlined
@@ -152,13 +167,23 @@ def _choose(
     if speed * radius > cap:
         radius = cap / speed
         if may_move(speed, slope, left):
-            below, above = _within_range(rule, path, below, above)
+            low, high = _within_range(rule, path, below, above)
             if not is_exact:  # The band around a step reaches as far back as forward.
-                below = above = min(below, above)
-            box, window = _moving_box(drift, slope, below, above, limit, left)
+                low = high = min(low, high)
+            box, window = _moving_box(drift, slope, low, high, limit, left)
+            if _sets_records(rule, drift) and not window * speed * speed > _OVERTAKING:
+                behind = (low if drift > 0 else high) - _SETBACK / speed
+                low, high = (behind, above) if drift > 0 else (below, behind)
+                wide, longer = _moving_box(drift, slope, low, high, limit, left)
+                longer = min(longer, left - _time_to_overtake(speed, wide))
+                if behind > 0 and longer * speed * speed > max(
+                    2 * _WORTH_MOVING, 2 * window * speed * speed
+                ):
+                    return MOVING, wide, longer, -1.0
+                low, high = _within_range(rule, path, below, above)
             if box > 0 and window * speed * speed > _WORTH_MOVING:
                 extent = box + _SPEED_MARGIN * speed * window
-                width = min(min(below, above) - extent, speed / slope / 10, _WIDEST_SPAN * extent)
+                width = min(min(low, high) - extent, speed / slope / 10, _WIDEST_SPAN * extent)
                 return MOVING, box, window, width if width > extent else 0.0
     if is_tilted:
         return TILTED, radius, min(left, _WINDOW * radius * radius), 0.0
@@ -232,10 +257,14 @@ def choose_box(model: Model, rule: Rule, timing: Timing | None, path: Path, is_e
         if not (is_resolved(z, radius) or 0 < radius == min(z - bottom, top - z) <= _WIDEST_RADIUS):
             path.status = TOO_WIDE if radius > _WIDEST_RADIUS else TOO_FINE
             return False
-        window, width = min(window, longest), min(width, widest) if widest >= radius else 0.0
+        overtaking = _time_to_overtake(abs(drift), radius) if width < 0 else 0.0
+        window, width = (
+            min(window, longest),
+            min(max(width, 0.0), widest) if widest >= radius else 0.0,
+        )
         sweep = _SPEED_MARGIN * abs(drift) * window if proposal == MOVING else 0.0
         box = 2 * radius if proposal == FROM_INTERFACE else radius
-        back = sweep if width or not is_exact else 0.0
+        back = sweep if width or not is_exact else _SETBACK / abs(drift) if overtaking else 0.0
         low = max(z - box - width - (sweep if drift < 0 else back), bottom)
         high = min(z + box + width + (sweep if drift > 0 else back), top)
         if model.shape == TABLE:
@@ -248,7 +277,7 @@ def choose_box(model: Model, rule: Rule, timing: Timing | None, path: Path, is_e
                 continue
         # The region lasts about as long as a path takes to cross it, if the drift depends on time.
         stay = min(width * width / (1 + abs(drift) * width), longest - window)
-        bounds = drift_range(model, timing, path, stay + window, low, high)
+        bounds = drift_range(model, timing, path, stay + window + overtaking, low, high)
         if math.isnan(bounds[0]):
             return _ask_for_cells(path, low, high)
         extent = fit = box + sweep
@@ -270,7 +299,8 @@ def choose_box(model: Model, rule: Rule, timing: Timing | None, path: Path, is_e
                 speed = max(bounds[1], -bounds[0]) if width else abs(drift)
                 window = min(window, sweep * (1 - loss) / (speed * (1 + MOST_GAIN)))
             weight = bound_weight(model, (proposal, z, radius, window), drift, bounds, width > 0)
-            if weight.cost <= DEAREST:
+            is_steady = max(bounds[0], -bounds[1]) >= _STEADY_SHARE * abs(drift)
+            if weight.cost <= DEAREST and (is_steady or not overtaking):
                 _set_box(path, proposal, radius, weight, bounds[2])
                 break
         was_too_bold = True

@@ -86,9 +86,7 @@ def _count_steps(
 def _forced_pace(rule: Rule, drift: float, slope: float) -> float:
     """Return the steps in a unit of time that the drift alone asks for."""
     pace = (drift / DRIFT_CAP) ** 2
-    # A box that moves hides its extremes, so it is of no use while the path sets records.
-    sets_records = rule.needs_maximum if drift > 0 else rule.needs_minimum
-    if not sets_records and may_move(abs(drift), abs(slope), rule.horizon):
+    if may_move(abs(drift), abs(slope), rule.horizon):
         pace = min(pace, _moving_pace(drift, slope))
     return max(pace, abs(slope) / SLOPE_CAP)
 

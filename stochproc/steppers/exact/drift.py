@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stochproc.approximation.curves import N_TERMS
-from stochproc.compiled.jit import inlined, multiply_add, subroutine
+from stochproc.compiled.arithmetic import PAD
+from stochproc.compiled.jit import inlined, multiply_add, on_stack, subroutine
 from stochproc.steppers.course import Course, OwnCourse
 from stochproc.steppers.exact.state import Path, Rule
 from stochproc.steppers.exact.weights import DriftRange
@@ -19,6 +20,7 @@ from stochproc.support.arrays import Floats, Indices
 from stochproc.timing.period import FIRST_WEIGHT, Period
 from stochproc.transforms import cells
 from stochproc.transforms.cell_kernels import find_cell, table_barriers
+from stochproc.transforms.cells import UPWARD_SHARE
 from stochproc.transforms.ends import Behaviour
 from stochproc.transforms.kernels import (
     TABLE,
@@ -31,6 +33,8 @@ from stochproc.transforms.kernels import (
 
 # A weight of 1 / z that is this small stands for none, whose rounding would be infinite at z = 0.
 _NO_POLE = 1e-12
+
+_Range = tuple[float, float]
 
 
 class Timing(NamedTuple):
@@ -244,29 +248,88 @@ def drift_range(
     model: Model, timing: Timing | None, path: Path, duration: float, low: float, high: float
 ) -> DriftRange:
     """Bound the drift and its slope, each from both sides, and the size of its slope in time."""
-    if timing is not None:
-        drift = slope = change = (0.0, 0.0)
-        for k in range(len(timing.forms)):
-            part, (weight, growth) = _term(model, timing, path.piece, path.time, k)
-            doubt = timing.bends[path.piece, FIRST_WEIGHT + k] * duration
-            slowest, fastest = growth - doubt, growth + doubt
-            weights = weight + min(slowest, 0.0) * duration, weight + max(fastest, 0.0) * duration
-            least, most, least_slope, most_slope = drift_bounds(part, low, high)
-            if math.isnan(least):
-                return least, least, least, least, least
-            drift = _add_product(drift, weights, least, most)
-            slope = _add_product(slope, weights, least_slope, most_slope)
-            change = _add_product(change, (slowest, fastest), least, most)
-        if len(timing.forms):
-            return drift[0], drift[1], slope[0], slope[1], max(change[1], -change[0])
+    if timing is not None and len(timing.forms):
+        return _summed_range(model, timing, path, duration, low, high)
     least, most, least_slope, most_slope = drift_bounds(model, low, high)
     return least, most, least_slope, most_slope, 0.0
 
 
+@subroutine
+def _summed_range(
+    model: Model, timing: Timing | None, path: Path, duration: float, low: float, high: float
+) -> DriftRange:
+    """Bound a sum of terms in two ways, and keep the closer.
+
+    To add each term's range loses all that cancels between them. So the sum is also taken along its
+    tangent at the path, as one curve in time, and only the terms' bends away from that are added.
+    """
+    drift = slope = change = bend = bend_change = (0.0, 0.0)
+    if timing is None:
+        return 0.0, 0.0, 0.0, 0.0, 0.0
+    piece, time, z, size = path.piece, path.time, path.z, 0.0
+    tangent = on_stack(0.0, 2, N_TERMS)
+    tangent[:] = 0.0
+    for k in range(len(timing.forms)):
+        part, (weight, growth) = _term(model, timing, piece, time, k)
+        weights, growths = _sweep(weight, growth, timing.bends[piece, FIRST_WEIGHT + k], duration)
+        least, most, least_slope, most_slope = drift_bounds(part, low, high)
+        if math.isnan(least):
+            return least, least, least, least, least
+        drift = _add_product(drift, weights, least, most)
+        slope = _add_product(slope, weights, least_slope, most_slope)
+        change = _add_product(change, growths, least, most)
+        here, rise = drift_at(part, z)
+        bend = _add_product(bend, weights, least_slope - rise, most_slope - rise)
+        bend_change = _add_product(bend_change, growths, least_slope - rise, most_slope - rise)
+        size += max(-growths[0], growths[1]) * max(-least, most)
+        for power in range(N_TERMS):
+            term = timing.coefficients[piece, FIRST_WEIGHT + k, power]
+            tangent[0, power] += here * term
+            tangent[1, power] += rise * term
+    most_change = max(change[1], -change[0])
+    cell = model.cell
+    if model.shape == TABLE and model.rows[cell, UPWARD_SHARE] and model.edges[cell] == z:
+        # An interface has no one tangent.
+        return drift[0], drift[1], slope[0], slope[1], most_change
+    heres, here_changes = _curve_range(timing, tangent[0], piece, time, duration)
+    rises, rise_changes = _curve_range(timing, tangent[1], piece, time, duration)
+    slopes = rises[0] + bend[0], rises[1] + bend[1]
+    drifts = _add_product(heres, slopes, low - z, high - z)
+    mixed = rise_changes[0] + bend_change[0], rise_changes[1] + bend_change[1]
+    changes = _add_product(here_changes, mixed, low - z, high - z)
+    blur = PAD * max(drift[1], -drift[0])
+    return (
+        max(drift[0], drifts[0] - blur),
+        min(drift[1], drifts[1] + blur),
+        max(slope[0], slopes[0]),
+        min(slope[1], slopes[1]),
+        min(most_change, max(changes[1], -changes[0]) + PAD * size),
+    )
+
+
 @inlined
-def _add_product(
-    total: tuple[float, float], factor: tuple[float, float], least: float, most: float
-) -> tuple[float, float]:
+def _sweep(value: float, slope: float, bend: float, duration: float) -> tuple[_Range, _Range]:
+    """Return the ranges of a curve and of its slope, over a time in which it bends so much."""
+    slowest, fastest = slope - bend * duration, slope + bend * duration
+    return (value + min(slowest, 0.0) * duration, value + max(fastest, 0.0) * duration), (
+        slowest,
+        fastest,
+    )
+
+
+@inlined
+def _curve_range(
+    timing: Timing, curve: Floats, piece: int, time: float, duration: float
+) -> tuple[_Range, _Range]:
+    bend, half = 0.0, (timing.spans[piece, 1] - timing.spans[piece, 0]) / 2
+    for power in range(2, N_TERMS):
+        bend += power * (power - 1) * abs(curve[power])
+    value, slope = curve_at(timing, curve, piece, time)
+    return _sweep(value, slope, bend / (half * half), duration)
+
+
+@inlined
+def _add_product(total: _Range, factor: _Range, least: float, most: float) -> tuple[float, float]:
     """Add the product of two intervals to a third."""
     a, b, c, d = factor[0] * least, factor[0] * most, factor[1] * least, factor[1] * most
     return total[0] + min(a, b, c, d), total[1] + max(a, b, c, d)

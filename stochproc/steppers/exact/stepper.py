@@ -129,27 +129,18 @@ class ExactStepper(Stepper):
         has_hitting_laws |= setup.band_sampler is not BesselHitting
         has_own_exits = setup.exit_law.has_compiled_positions
         is_wide = course.is_passage and not has_hitting_laws and len(course.stops) < _MANY_STOPS
-        fields = {
-            "is_exact": course.is_passage,
-            "needs_minimum": course.needs_minimum,
-            "needs_maximum": course.needs_maximum,
-            "has_own_exits": has_own_exits,
-            "has_hitting_laws": has_hitting_laws,
-            "is_vectorised": is_closed and has_own_exits and is_wide,
-            "tol": self.tol or 0.0,
-            "rtol": self.rtol,
-            "speed": 1.0,
-            "horizon": course.horizon,
-            "lower": course.lower,
-            "upper": course.upper,
-            "pole": model.pole,
-            "rate": model.rate,
-            "constant": model.constant,
-        }
         rules = np.zeros(1, Rule.dtype)
-        for name, value in fields.items():
-            rules[name] = value
-        fill_boundaries(rules[0], course, timing)
+        rule = rules[0]
+        rule["is_exact"], rule["is_vectorised"] = (
+            course.is_passage,
+            is_closed and has_own_exits and is_wide,
+        )
+        rule["needs_minimum"], rule["needs_maximum"] = course.needs_minimum, course.needs_maximum
+        rule["has_own_exits"], rule["has_hitting_laws"] = has_own_exits, has_hitting_laws
+        rule["tol"], rule["rtol"], rule["speed"] = self.tol or 0.0, self.rtol, 1.0
+        rule["horizon"], rule["lower"], rule["upper"] = course.horizon, course.lower, course.upper
+        rule["pole"], rule["rate"], rule["constant"] = model.pole, model.rate, model.constant
+        fill_boundaries(rule, course, timing)
         return _Plan(rules, np.concatenate([inner, [course.horizon]]), timing, is_closed)
 
     def expected_steps(self, course: Course, z0: Floats) -> float:
@@ -173,8 +164,6 @@ class ExactStepper(Stepper):
     def cost_advice(self, course: Course, z0: Floats) -> str:
         total, forced = estimate_steps(course.chart, course.plan.rules, z0)
         if forced > total / 2 > _FEW_STEPS:
-            if course.needs_minimum or course.needs_maximum:
-                return "pass a tol, since exact extremes need short steps under so strong a drift"
             return (
                 "pass an earlier t_end or a nearer level, since the drift changes so fast here "
                 "that steps are short whatever the tolerance"
