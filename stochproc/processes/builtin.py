@@ -22,7 +22,7 @@ from stochproc.processes.parameters import (
     within_limits,
 )
 from stochproc.processes.per_path import at_row, number_or_column
-from stochproc.support.arrays import Floats, Mask, every, some
+from stochproc.support.arrays import Floats, Mask, some
 
 
 @final
@@ -282,10 +282,12 @@ def square_root_dimension(kappa: Any, theta: Any, sigma: Any) -> Any:
 
 def _square_root_end(dimension: float | Floats) -> str | None:
     """Return what zero does to the paths that reach it, or None if they differ or none does."""
-    is_reached, is_pushed = np.less(dimension, 2), np.greater(dimension, 0)
-    if not some(is_pushed):
-        return "absorbing"
-    return "reflecting" if some(is_reached) and every(is_pushed) else None
+    least, most = (
+        (dimension, dimension)
+        if isinstance(dimension, float)
+        else (dimension.min(), dimension.max())
+    )
+    return "absorbing" if most <= 0 else "reflecting" if 0 < least < 2 else None
 
 
 def _checked(process: Process, x0: ArrayLike, t: ArrayLike) -> tuple[Parameter, Parameter]:

@@ -91,3 +91,10 @@ def test_a_box_that_moves_may_set_records_that_the_path_will_overtake(mu, stops)
     for excess in ahead, behind:
         assert_law(excess, stats.expon(scale=1 / abs(2 * mu)))
     assert_law(end, stats.norm(mu))
+
+
+def test_a_level_may_move_across_an_interface():
+    """With no drift the stopped path is a martingale, whatever its diffusion."""
+    process = sp.Diffusion(drift=0.0, diffusion=lambda x: np.where(x > 0.2, 2, 0.7))
+    levels = {"lower": lambda t: 0.3 * t - 1, "upper": lambda t: 1 - 0.6 * t}
+    assert_mean(measured(process, x0=0, t_end=3, n_paths=5000, **levels)[0], 0)

@@ -36,11 +36,12 @@ from stochproc.steppers.exact.state import (
     aim_at_stop,
     has_box,
     is_over,
+    rule_of,
 )
 from stochproc.steppers.exact.step import step_in_box
 from stochproc.steppers.exact.sure_steps import exit_to_exit, stop_to_stop
 from stochproc.steppers.exact.vectorised import N_LANES, propose_together
-from stochproc.steppers.step_kernels import first_after, own_row
+from stochproc.steppers.step_kernels import first_after
 from stochproc.support.arrays import Floats, Indices
 from stochproc.transforms.kernels import TABLE, Model
 
@@ -61,7 +62,9 @@ def start_paths(
     streams: Words,
 ) -> None:
     for i in range(len(z)):
-        rule, path, extremes = rules[own_row(rules, i)], paths[i], paths[i].extremes
+        path = paths[i]
+        path.rule = i if len(rules) > 1 else 0
+        rule, extremes = rules[path.rule], path.extremes
         path.z = extremes.lowest = extremes.highest = extremes.minimum = extremes.maximum = z[i]
         path.hazard, extremes.key = next_exponential(streams, i), next_bits(streams, i)
         path.region.low = path.region.reach = path.poisson_time = math.inf
@@ -105,7 +108,7 @@ def advance_paths(
             chosen, n_going = going[:n_going], 0
             for i in chosen:
                 going[np.uintp(n_going)] = i
-                n_going += _can_go(rules[own_row(rules, i)], timing, paths[i], i, buffer)
+                n_going += _can_go(rule_of(rules, paths[i]), timing, paths[i], i, buffer)
             if not n_going:
                 break
             chosen = going[:n_going]
@@ -116,7 +119,7 @@ def advance_paths(
                 )
                 chosen = left_out[:n]
             for i in chosen:
-                rule, path = rules[own_row(rules, i)], paths[i]
+                rule, path = rule_of(rules, paths[i]), paths[i]
                 for _ in range(n_attempts):
                     if not _can_go(rule, timing, path, i, buffer):
                         break

@@ -55,9 +55,9 @@ _WIDEST_RADIUS = 1e145  # Beyond this, the time of a step may overflow.
 # A step whose extremes stay hidden may go beyond the path's range by this share of its usual size.
 # The path goes farther still before a step of the usual size is over, with all but certainty.
 HIDDEN_SHARE = 2.0**-20
-# A box that moves hides its extremes too. It may still set records, if a drift of at least the first
-# share of b lasts for a further (the second + 8 b r) / b**2, and holds the third over b behind it.
-# The path then goes beyond that box, but for a chance below exp(-45).
+# A box that moves hides its extremes too. It may still set records if the drift keeps this share of
+# b for a further time (130 + 8 b r) / b**2, and for a distance 27 / b behind the box. The path then
+# goes beyond the box, but for a chance below exp(-45).
 _STEADY_SHARE, _OVERTAKING, _SETBACK = 0.85, 130.0, 27.0
 
 _Room = tuple[float, float, float]
@@ -175,6 +175,7 @@ def _choose(
                 behind = (low if drift > 0 else high) - _SETBACK / speed
                 low, high = (behind, above) if drift > 0 else (below, behind)
                 wide, longer = _moving_box(drift, slope, low, high, limit, left)
+                wide = min(wide, speed * left / 32)  # Then most of the time left is its own.
                 longer = min(longer, left - _time_to_overtake(speed, wide))
                 if behind > 0 and longer * speed * speed > max(
                     2 * _WORTH_MOVING, 2 * window * speed * speed
@@ -235,6 +236,9 @@ def choose_box(model: Model, rule: Rule, timing: Timing | None, path: Path, is_e
         low, high = max(z - sight, bottom), min(z + sight, top)
         if model.shape == TABLE:
             lowest, highest = smooth_stretch(model, timing, z, low, high)
+            if lowest == z > low:  # The path has come to a faulty cell.
+                return _ask_for_cells(path, math.nextafter(z, low), math.nextafter(z, low))
+            bottom, top = lowest if lowest > low else bottom, highest if highest < high else top
             below, above = min(below, z - lowest), min(above, highest - z)
         below, above, longest, _ = clear_of_levels(
             model, rule, timing, path, min(below, sight), min(above, sight), abs(drift)

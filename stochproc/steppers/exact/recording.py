@@ -44,11 +44,11 @@ def write_step(
 
 @kernel
 def to_course_times(
-    rules: np.ndarray, stops: Floats, opening: Floats, horizon: Floats, buffer: StepBuffer
+    rules: np.ndarray, paths: np.ndarray, stops: Floats, opening: Floats, horizon: Floats, buffer: StepBuffer
 ) -> None:
     """Put each path's times on the course's clock. Only a knot on a stop gets that stop's time."""
-    for i in range(len(rules)):
-        rule, times = rules[i], buffer.times[i]
+    for i in range(len(paths)):
+        rule, times = rules[paths[i].rule], buffer.times[i]
         times[0], k = opening[i], first_after(stops[:-1], opening[i])
         for j in range(1, buffer.n_steps[i] + 1):
             stop = min(stops[k], horizon[i])

@@ -156,6 +156,7 @@ class Path(Record):
     poisson_time: float
     next_stop: int
     next_gap: float  # Between that stop and the one after it.
+    rule: int  # Which of the batch's rules is its own.
     piece: int  # Of the functions of time.
     cell: int  # Of the table, at the last step.
     region: Region
@@ -177,6 +178,11 @@ class StepBuffer(NamedTuple):
 
 
 Stream = tuple[Word, Word, Word, Word]
+
+
+@inlined
+def rule_of(rules: np.ndarray, path: Path) -> Rule:
+    return rules[np.uintp(path.rule)]
 
 
 @inlined

@@ -180,7 +180,7 @@ class ExactStepper(Stepper):
     def start(self, batch: Batch) -> np.ndarray:
         paths, stops = np.zeros(batch.n_paths, Path.dtype), batch.course.plan.stops
         start_paths(
-            _rules(batch), stops, paths, batch.time, batch.z, batch.mark_rates, batch.streams
+            _new_rules(batch), stops, paths, batch.time, batch.z, batch.mark_rates, batch.streams
         )
         return paths
 
@@ -223,7 +223,7 @@ class ExactStepper(Stepper):
                 so_far = batch.workspace.array("extremes", shape).reshape(batch.n_paths, -1, 2)
             draw_extremes(rules, paths, buffer, so_far)
         if own is not None and own.speed is not None:
-            to_course_times(rules, plan.stops, batch.time, own.horizon, buffer)
+            to_course_times(rules, paths, plan.stops, batch.time, own.horizon, buffer)
         return Steps(
             times=buffer.times,
             knots=buffer.knots,
@@ -240,6 +240,13 @@ class ExactStepper(Stepper):
 
 
 def _rules(batch: Batch) -> np.ndarray:
+    """Return the rules that the batch was started with."""
+    if batch.own is None:
+        return batch.course.plan.rules
+    return batch.workspace.array("rules", (1, batch.memory["rule"][-1] + 1), Rule.dtype)[0]
+
+
+def _new_rules(batch: Batch) -> np.ndarray:
     """Return the rule that the paths share, or one for each."""
     plan, own = batch.course.plan, batch.own
     if own is None:

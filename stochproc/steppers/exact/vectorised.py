@@ -42,6 +42,7 @@ from stochproc.steppers.exact.state import (
     StepBuffer,
     has_box,
     move,
+    rule_of,
 )
 from stochproc.steppers.exact.weights import (
     bound_weight,
@@ -50,7 +51,6 @@ from stochproc.steppers.exact.weights import (
     phi_at,
     ring_share,
 )
-from stochproc.steppers.step_kernels import own_row
 from stochproc.support.arrays import Floats
 from stochproc.transforms.kernels import Model, closed_model, drift_at, drift_bounds, drift_integral
 
@@ -82,7 +82,7 @@ def propose_together(
     rows, listed = on_stack(NEXT, N_LANES), on_stack(NEXT, N_LANES)
     n = n_left_out = n_listed = np.uintp(0)
     for i in going:
-        is_ordinary = _fill_lane(model, rules[own_row(rules, i)], timing, paths[i], lanes, n)
+        is_ordinary = _fill_lane(model, rule_of(rules, paths[i]), timing, paths[i], lanes, n)
         rows[n] = left_out[n_left_out] = i
         n, n_left_out = n + np.uintp(is_ordinary), n_left_out + np.uintp(not is_ordinary)
     for k in indices(n):
@@ -112,7 +112,7 @@ def propose_together(
             sweep = abs(lanes[_VELOCITY, k]) * lanes[_DURATION, k]
             step = lanes[_RADIUS, k] + sweep, 0, MOVING_BOX if sweep else BOX
             move(path, lanes[_DURATION, k], lanes[_END, k])
-            write_step(rules[own_row(rules, i)], stops, path, step, rates[i], streams, i, buffer)
+            write_step(rule_of(rules, paths[i]), stops, path, step, rates[i], streams, i, buffer)
     return int(n_left_out)
 
 
