@@ -29,11 +29,11 @@ def test_too_many_knots_are_refused_with_the_cost_and_the_way_out():
     assert 0.5 < estimate_in(error) / 1e11 < 2
 
 
-def test_a_drift_that_swamps_the_noise_is_cheap_unless_its_extremes_are_wanted():
+def test_a_drift_that_swamps_the_noise_is_cheap_even_if_its_extremes_are_wanted():
     calm = sp.OrnsteinUhlenbeck(kappa=1, theta=0, sigma=1e-7)
     assert sp.first_passage(calm, lower=0.5, **RUN).times == pytest.approx(math.log(2), abs=1e-5)
-    with pytest.raises(ValueError, match=r"steps.*pass a tol, since exact extremes"):
-        sp.measure(calm, sp.Minimum(), **RUN)
+    least = sp.measure(calm, sp.Minimum(), max_steps=1e6, **RUN).value
+    assert least == pytest.approx(RUN["x0"] * math.exp(-RUN["t_end"]), abs=1e-5)
 
 
 @pytest.mark.parametrize(("limit", "low"), [("max_steps", 100), ("max_bytes", 1000)])
