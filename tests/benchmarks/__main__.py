@@ -2,13 +2,16 @@
 
 import argparse
 
-from tests.benchmarks import accuracy, bias, costs, heston, likelihoods, scaling
+from tests.benchmarks import accuracy, bias, costs, features, heston, likelihoods, scaling
 
 PARTS = {
     part.__name__: part
     for part in (
         costs.costs,
         accuracy.accuracy,
+        features.typed,
+        features.per_path,
+        features.jumps,
         heston.heston,
         likelihoods.likelihoods,
         scaling.threads,
