@@ -126,11 +126,13 @@ def breaks_of(
     t_end: float,
     dates: ArrayLike = (),
     states: ArrayLike = (0.0,),
+    of_pieces: bool = False,
 ) -> Floats:
     """Return the times strictly between `t0` and a finite `t_end` of a function's jumps and kinks.
 
     It is a function of time, or a wrapped one that is watched at a few `states`. The start and the
-    end of a time in which it has no finite value count too.
+    end of a time in which it has no finite value count too. With `of_pieces`, so do the edges of
+    the pieces on which polynomials follow it.
     """
     if not isinstance(function, UserFunction):
         function = UserFunction.of_time(function, "The function")
@@ -145,7 +147,7 @@ def breaks_of(
     with np.errstate(all="ignore"):
         while start < t_end:
             search = search.continued(start, t_end, lambda *_: (read, [probe]))
-            stops += [edges[-1] for edges in search.stretches]
+            stops += [t for edges in search.stretches for t in edges[1 if of_pieces else -1 :]]
             start = float(stops[-1])
     return np.array(stops[:-1])
 

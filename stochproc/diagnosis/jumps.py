@@ -28,7 +28,7 @@ def with_jumps(
     (bottom, top), found = process.domain, []
     for kind in jumps:
         with named(report.name, "jumps"), np.errstate(all="ignore"):
-            rates = Rate(kind, rate_function(kind), takes_enclosures=False).at(rows, x, t, rows)
+            rates = Rate(kind, rate_function(kind)).at(rows, x, t, rows)
             landed = landings(kind, rows, x, sizes(kind, rows, shares))
             for k in np.flatnonzero(~np.isfinite(landed))[:1]:
                 raise ValueError(f"A jump from x = {x[k]:g} lands at {landed[k]}; mend size or to.")

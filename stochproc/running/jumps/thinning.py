@@ -49,12 +49,10 @@ class Thinning:
     """The jumps of one batch."""
 
     def __init__(
-        self, run: Run, takes_enclosures: list[bool], breaks: Floats, streams: Words
+        self, run: Run, studied: list[tuple[bool, Floats]], breaks: Floats, streams: Words
     ) -> None:
-        kinds = zip(run.inputs.jumps, takes_enclosures, strict=True)
-        self._rates = rates = [
-            Rate(jumps, rate_function(jumps), is_sure) for jumps, is_sure in kinds
-        ]
+        kinds = zip(run.inputs.jumps, studied, strict=True)
+        self._rates = rates = [Rate(jumps, rate_function(jumps), *found) for jumps, found in kinds]
         self._run, self._breaks, self._streams = run, breaks, streams
         functions = [rate.function for rate in rates if rate.function is not None]
         self._reads_state = any(function.reads_state for function in functions)
@@ -78,7 +76,7 @@ class Thinning:
             own, window, bound = self._bounded(course, rows, own, course.start + elapsed, z)
         else:
             bound = sum(self._rates_at(rows, z, time), np.zeros(len(rows)))
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             wait = -np.log(uniforms[0]) / bound
         until = np.maximum(course.to_clock(elapsed + np.minimum(wait, window)), time)
         own = own._replace(horizon=np.minimum(own.horizon, until))
