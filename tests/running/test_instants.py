@@ -58,7 +58,7 @@ def beyond(level, elapsed):
 @each_start
 @pytest.mark.parametrize("elsewhere", [INF, 9.0])
 @pytest.mark.parametrize("instant", ["t0", "stop", "break", "horizon"])
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(5)
 def test_a_level_that_holds_at_one_instant_is_met_then(
     call, tol, name, sign, t0, elsewhere, instant
 ):

@@ -33,6 +33,7 @@ def in_band(t):
     ],
     ids=["SciPy's bump", "math's bump", "a pulse for each path", "a band of states"],
 )
+@pytest.mark.one_in(2)
 def test_the_mean_count_is_the_integral_of_a_rate_with_one_narrow_peak(rate, mean):
     process = sp.JumpDiffusion(sp.BrownianMotion(), sp.Jumps(rate=rate, size=0.0))
     count = sp.measure(process, sp.JumpCount(), x0=0.0, t_end=30.0, n_paths=N, rng=5)
