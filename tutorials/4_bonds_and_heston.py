@@ -1,13 +1,13 @@
 r"""
-What is a bond worth, and a Heston call?
-========================================
+What is a bond worth, and an option?
+====================================
 
 If the short rate is :math:`X`, a bond that pays 1 at time :math:`T` is worth
 
 .. math:: E \exp\left(-\int_0^T X\,dt\right).
 
-You will price it with no bias, draw a yield curve for a model that depends on time, and then price
-calls in the Heston model.
+You will price it with no bias, draw a yield curve for a model that depends on time, find the Greeks
+of a barrier option, and then price calls in the Heston model.
 """
 
 # %%
@@ -29,7 +29,18 @@ def bond(process, maturity, **options):
     return sp.expect(process, lambda r: 1, discount=lambda r: r, x0=0.02, t_end=maturity, **options)
 
 
-print(bond(rate, 5.0, stderr=1e-4, rng=0))
+five_years = bond(rate, 5.0, stderr=1e-6, rng=0)
+print(five_years)
+print(f"The variance was divided by {five_years.variance_ratio:,.0f}.")
+
+# %%
+# Six digits took so few paths because `expect` subtracted a control, which it learnt from a pilot.
+# A control has a mean of exactly zero, so it adds no bias.
+#
+# ``discount`` means paid at the end. For coupons, ask for the factor at each date.
+factors = sp.DiscountFactor(lambda r: r, times=[1, 2, 3, 4, 5])
+payments = [0.04, 0.04, 0.04, 0.04, 1.04]
+print(sp.expect(rate, lambda d: d @ payments, of=factors, x0=0.02, t_end=5, stderr=2e-4, rng=0))
 
 # %%
 # A yield curve
@@ -57,7 +68,7 @@ def formula(later_theta, maturity):
 maturities, t = np.array([0.5, 1, 2, 3, 5, 7, 10]), np.linspace(0.05, 10, 100)
 _, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
 for process, later_theta, label in ((rate, 0.05, "constant level"), (cut, 0.02, "level cut at 3")):
-    prices = [bond(process, maturity, n_paths=30_000, rng=1) for maturity in maturities]
+    prices = [bond(process, maturity, n_paths=10_000, rng=1) for maturity in maturities]
     for price, maturity in zip(prices, maturities, strict=True):
         low, high = price.interval(1 - 1e-6)
         assert low < formula(later_theta, maturity) < high
@@ -80,6 +91,41 @@ print(f"Formula: {formula(0.05, 1):.6f} {formula(0.05, 5):.6f}")
 # ``bracket`` surely holds the mean over these true paths. ``stderr`` says how far that mean may be
 # from the expectation, and ``interval()`` covers both.
 #
+# Greeks
+# ------
+# Estimates from different seeds subtract, and their errors add in quadrature. Prices are now so
+# precise that a Greek can be a plain difference. This call is knocked out if the share falls to 45.
+interest = np.log(1.1)
+
+
+def down_and_out(spot=50.0, volatility=0.5, *, stderr, rng):
+    return sp.expect(
+        sp.GeometricBrownianMotion(mu=interest, sigma=volatility),
+        lambda end: np.maximum(end - 50, 0),  # A path that stops at 45 pays nothing.
+        x0=spot,
+        t_end=1.0,
+        lower=45.0,
+        discount=interest,
+        stderr=stderr,
+        rng=rng,
+    )
+
+
+value = down_and_out(stderr=2e-3, rng=0)
+delta = down_and_out(50.5, stderr=2e-3, rng=1) - down_and_out(49.5, stderr=2e-3, rng=2)
+higher, lower = (down_and_out(50, v, stderr=1e-3, rng=k) for k, v in ((3, 0.52), (4, 0.48)))
+vega = (higher - lower) / 0.04
+
+# %%
+# The closed form gives the values to compare with. A difference has an error of its own from the
+# size of the bump, which is here far below the standard error. Vega is negative, since more noise
+# knocks more paths out.
+greeks = {"value": (value, 5.476827), "delta": (delta, 1.06154), "vega": (vega, -0.51347)}
+for name, (estimate, exact) in greeks.items():
+    print(f"{name:5} {estimate.value:7.4f} +- {estimate.stderr:.4f}, formula {exact:7.4f}")
+    assert abs(estimate.value - exact) < 5 * estimate.stderr
+
+# %%
 # Heston
 # ------
 # In Heston's model, :math:`dS = \mu S\,dt + \sqrt{V} S\,dB`, the variance :math:`V` is a CIR

@@ -37,6 +37,8 @@ class Pilot(NamedTuple):
     def explained_share(self) -> float:
         """Return the share of the payoff's variance that a quadratic in the ends explains."""
         points, paid = self.ends.points, self.ends.paid - self.moments.value.mean
+        if not np.isfinite(paid).all():
+            return 0.0
         terms = [points.t, points.x, points.gap, points.weight]
         terms = [(term - term.mean()) / term.std() for term in terms if np.ptp(term)]
         pairs = itertools.combinations_with_replacement([np.ones(len(paid)), *terms], 2)

@@ -1,6 +1,7 @@
 """Tuned grids in numba: the baseline's normals, paths in the inner loop, and a bridge correction.
 
-Each returns one sample of its job's quantity for each path.
+Each returns one sample of its job's quantity for each path. `reduced` has the same jobs with the
+textbook's ways to cut the variance.
 """
 
 import math

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from tests.reference import scaled
 # Each number of steps is studied for about this long, in rounds of `ROUND` paths.
 STUDY_MILLISECONDS, ROUND = 1500, 2**15
 # A long run is timed in part and scaled up. The part is long enough to hide the cost of a call.
-TIMED_SECONDS, FEWEST_TIMED_PATHS, MOST_TIMED_STEPS = 0.2, 4096, 4096
+TIMED_SECONDS, FEWEST_TIMED_PATHS, MOST_TIMED_STEPS = 0.2, 4096, 1024
 # A correct method misses its reference value by this many standard errors once in 1.7 million runs.
 ALARM = 5
+N_SEEDS = 3
 
 
 class Plan(NamedTuple):
@@ -52,13 +53,13 @@ def _timed_paths(n_paths, seconds_each):
 
 
 class Exact(NamedTuple):
-    """A method with no bias."""
+    """A plain mean with no bias."""
 
     estimate: Callable
     """Takes `n_paths` and `rng`, and returns an `Estimate`."""
 
     def moments(self, n_paths, rng):
-        estimate = self.estimate(n_paths=n_paths, rng=rng)
+        estimate = self.estimate(n_paths=n_paths, rng=rng, controls=False)
         return estimate.value, estimate.stderr**2 * n_paths
 
     def plans(self, truth, errors):
@@ -69,6 +70,22 @@ class Exact(NamedTuple):
             n_paths = math.ceil(found.variance / error**2)
             timed = _timed_paths(n_paths, found.seconds)
             yield Plan(n_paths, None, partial(self.moments, timed, 0), n_paths / timed)
+
+
+class Controlled(NamedTuple):
+    """`expect` as it comes, with its pilot. Its time depends on the seed, so several are run."""
+
+    estimate: Callable
+
+    def run(self, truth, error):
+        estimates = [self.estimate(stderr=error, rng=seed) for seed in range(N_SEEDS)]
+        if any(abs(each.value - truth) > ALARM * each.stderr for each in estimates):
+            raise AssertionError(f"A control misses the reference value {truth}: {estimates}")
+        return estimates
+
+    def plans(self, truth, errors):
+        for error in errors:
+            yield Plan(0, None, partial(self.run, truth, error), 1 / N_SEEDS)
 
 
 class Grid(NamedTuple):
@@ -91,7 +108,7 @@ class Grid(NamedTuple):
         ladder = np.array(self.ladder, float)
         design = np.transpose(self.terms(ladder) / stderrs)
         factors = np.linalg.lstsq(design, biases / stderrs, rcond=None)[0]
-        steps = np.unique(np.geomspace(ladder[0], 1e10, 1000).round())
+        steps = np.unique(np.geomspace(ladder[0], 1e12, 1200).round())
         # Nobody could know where the bias changes sign, so it counts as the worst from there on.
         bias = np.maximum.accumulate(np.abs(factors @ self.terms(steps))[::-1])[::-1]
         cost = np.interp(steps, ladder, seconds) * np.maximum(steps / ladder[-1], 1)
@@ -115,6 +132,7 @@ class Solver(NamedTuple):
     ladder: tuple[int, ...]
 
     def plans(self, truth, errors):
+        solve = cache(self.solve)
         for error in errors:
-            n_steps = next((n for n in self.ladder if abs(self.solve(n) - truth) < error), None)
+            n_steps = next((n for n in self.ladder if abs(solve(n) - truth) < error), None)
             yield n_steps and Plan(0, n_steps, partial(self.solve, n_steps), 1.0)

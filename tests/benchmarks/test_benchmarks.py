@@ -17,9 +17,12 @@ def test_the_baseline_draws_standard_normals():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("job", accuracy.JOBS)
-def test_a_fine_rival_grid_finds_the_reference_value(job):
+@pytest.mark.parametrize("grid", [accuracy.NUMBA, accuracy.REDUCED])
+def test_a_fine_rival_grid_finds_the_reference_value(job, grid):
     truth, methods = accuracy.JOBS[job]()
-    samples = methods[accuracy.NUMBA].draw(400_000, 512, np.random.default_rng(0))
+    samples = methods[grid].draw(
+        100_000 if grid == accuracy.REDUCED else 400_000, 512, np.random.default_rng(0)
+    )
     assert abs(samples.mean() - truth) < 5 * stats.sem(samples)
 
 
