@@ -36,8 +36,8 @@ _PATH, _STEP, _TIME, _COLUMN, _SCALAR_CALL, _FIT, _SEARCH = 45, 55, 90, 3, 300, 
 # A search may cost this share of the plain run, and whatever it has saved. One try may cost the
 # second share of the controlled run. The costs are rough, so a control must save the third.
 _STAKE, _INVESTMENT, _LEAST_SAVING = 0.13, 0.4, 1.3
-# So many paths are worth a search however cheap they are, if it is likely to succeed. It is if a
-# quadratic in where they end explains this share of a payoff, without and with an extreme.
+# So many paths are worth a search that is likely to succeed. It is if a quadratic in where they end
+# explains this share of a payoff. The second is for an extreme or a target, which risk more.
 _FEWEST_PATHS, _EXPLAINED = 8192, (0.5, 0.85)
 _TIMES_A_PATH = 8.0
 # The paths of a pilot: for a glance, the first fit and the last, and to judge the first.
@@ -143,13 +143,14 @@ class _Search:
                 return
 
     def _is_likely(self, signs: list[int]) -> bool:
-        """Whether a search would surely pay in a run of `n_paths` that is too short to risk one."""
-        inputs = self.inputs
+        """Whether a search would surely pay, in a run that is too short to risk one."""
+        inputs, n_paths = self.inputs, self.n_plain.max()
         is_markov = all(isinstance(f, Outcome | Maximum | Minimum) for f in inputs.functionals)
-        if self.target or inputs.n_paths < _FEWEST_PATHS or len(signs) > 1 or not is_markov:
+        is_quick = self.target is not None and n_paths * self.plain_cost < 3 * _SEARCH
+        if is_quick or n_paths < _FEWEST_PATHS or len(signs) > 1 or not is_markov:
             return False
         glance = self._pilot(reader_for(inputs.process, sum(signs)), _GLANCE)
-        return glance.explained_share() > _EXPLAINED[len(signs)]
+        return glance.explained_share() > _EXPLAINED[bool(signs or self.target)]
 
     def _refinements(
         self, reader: Reader, bounds: tuple[Bound, Bound], fitted: Pilot

@@ -11,7 +11,7 @@ import numpy as np
 from tests.reference import scaled
 
 # Each number of steps is studied for about this long, in rounds of `ROUND` paths.
-STUDY_MILLISECONDS, ROUND = 1500, 2**15
+STUDY_MILLISECONDS, ROUND = 1000, 2**15
 # A long run is timed in part and scaled up. The part is long enough to hide the cost of a call.
 TIMED_SECONDS, FEWEST_TIMED_PATHS, MOST_TIMED_STEPS = 0.2, 4096, 1024
 # A correct method misses its reference value by this many standard errors once in 1.7 million runs.
