@@ -79,7 +79,9 @@ class Reader(Functional):
         rows, t, x, rates, weights, discount_rates = block.poisson_times
         gap = np.zeros(len(rows))
         if self.sign:
-            z = np.asarray(block.steps.running_extremes)[(*marked_steps(block), int(self.sign > 0))]
+            z = np.asarray(block.steps.running_extremes)[
+                (*marked_steps(block)[0], int(self.sign > 0))
+            ]
             gap = self._gap(self._farther(state[rows, _EXTREME], block.course.states(z)), x)
         points = self.points(rows, t, x, gap, weights / rates, discount_rates)
         for end in _resting_places(block.course):

@@ -46,12 +46,12 @@ def apply(functionals: Sequence[Functional], run: Run, blocks: Iterable[Block]) 
     states = [first_state(functional, run) for functional in functionals]
     # The states of the paths that are still going are taken out, until those paths change.
     rows, going = None, states
-    voters = [k for k, f in enumerate(functionals) if _reads_poisson_times(f, run)]
+    voters = [k for k, f in enumerate(functionals) if reads_poisson_times(f, run)]
     for block in blocks:
         if block.rows is not rows:
             states = states if rows is None else _put_back(states, going, rows)
             rows, is_whole = block.rows, len(block.rows) == run.n_paths
-            going = states if is_whole else [state[rows] for state in states]
+            going = states if is_whole else [state.take(rows, 0) for state in states]
         going = [_updated(*pair, block) for pair in zip(functionals, going, strict=True)]
         if voters and block.mark_rates is not None:
             votes = (functionals[k].wants_poisson_times(going[k]) for k in voters)
@@ -74,8 +74,8 @@ def first_state(functional: Functional, run: Run) -> np.ndarray:
     return np.ascontiguousarray(state if is_ours else state.copy())  # It may be the functional's.
 
 
-def _reads_poisson_times(functional: Functional, run: Run) -> bool:
-    if not (run.is_exact and np.any(run.inputs.poisson_rate)):
+def reads_poisson_times(functional: Functional, run: Run) -> bool:
+    if not (run.is_exact and np.count_nonzero(run.inputs.poisson_rate)):
         return False
     needs = functional.exact_needs(run.t0, run.t_end)
     return needs is not None and needs.poisson_rate > 0

@@ -7,13 +7,14 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from stochproc.compiled.jit import NEXT, indices, kernel
 from stochproc.functionals.run import Run, check_finite, select_paths
 from stochproc.steppers.base import is_held
 from stochproc.steppers.course import Course
 from stochproc.steppers.inputs import in_rows
 from stochproc.steppers.step_kernels import StepArrays, fill_hulls, step_arrays
 from stochproc.steppers.steps import StepKind, Steps, in_full
-from stochproc.support.arrays import Floats, Indices, frozen
+from stochproc.support.arrays import Floats, Indices, Mask, frozen
 
 
 class PoissonTimes(NamedTuple):
@@ -154,12 +155,11 @@ class Block:
         steps, course = self.steps, self.course
         if steps.marked is None or self.mark_rates is None:
             return PoissonTimes(np.empty(0, np.intp), *np.empty((5, 0)))
-        rows, j = marked_steps(self)
-        time, rates = steps.times[rows, j + 1], self.mark_rates[rows]
+        (rows, _), (time, z, rates) = marked_steps(self)
         if course.period.clock is not None:
             rates = rates * course.period.clock.speed(course.elapsed(time))
-        values = course.states(steps.knots[rows, j + 1])
-        undiscounted = np.ones(len(rows)), np.zeros(len(rows))
+        values = course.states(z)
+        undiscounted = (np.broadcast_to(x, len(rows)) for x in (1.0, 0.0))
         return PoissonTimes(rows, course.user_times(time), values, rates, *undiscounted)
 
     def _extreme(self, name: str) -> Floats:
@@ -206,12 +206,41 @@ class Block:
         return frozen(lower), frozen(upper)
 
 
-def marked_steps(block: Block) -> tuple[Indices, Indices]:
-    """Return the row and the column of each step that ends on a Poisson time."""
-    marked, rates = np.asarray(block.steps.marked), np.asarray(block.mark_rates)
-    rows, j = np.divmod(np.flatnonzero(marked), marked.shape[1])
-    is_real = (j < block.n_steps[rows]) & (rates[rows] > 0)
-    return rows[is_real], j[is_real]
+def marked_steps(block: Block) -> tuple[Indices, Floats]:
+    """List the steps that end on a Poisson time: their rows and columns, and then the time, the
+    unit coordinate and the rate at each one's end."""
+    steps, n_marked = block.steps, np.count_nonzero(np.asarray(block.steps.marked))
+    places, numbers = np.empty((2, n_marked), np.intp), np.empty((3, n_marked))
+    marked, times, knots, rates = map(
+        np.asarray, (steps.marked, steps.times, steps.knots, block.mark_rates)
+    )
+    n = _list_marked(marked, times, knots, block.n_steps, rates, places, numbers)
+    return places[:, :n], numbers[:, :n]
+
+
+@kernel
+def _list_marked(
+    marked: Mask,
+    times: Floats,
+    knots: Floats,
+    n_steps: Indices,
+    rates: Floats,
+    places: Indices,
+    numbers: Floats,
+) -> int:
+    n = np.uintp(0)
+    for i in indices(len(n_steps)):
+        for j in indices(n_steps[i] if rates[i] else 0):
+            if marked[i, j]:
+                places[0, n], places[1, n], numbers[2, n] = i, j, rates[i]
+                numbers[0, n], numbers[1, n], n = times[i, j + NEXT], knots[i, j + NEXT], n + NEXT
+    return int(np.intp(n))
+
+
+def show_discounts(block: Block, weights: Floats, rates: Floats | float) -> None:
+    """Let the functionals that read a block later see the run's discount at its Poisson times."""
+    rates = np.broadcast_to(rates, len(weights))
+    block.poisson_times = block.poisson_times._replace(weights=weights, discount_rates=rates)
 
 
 def has_jumps(block: Block) -> bool:

@@ -12,17 +12,18 @@ import numpy as np
 from stochproc.approximation.functions import UserFunction
 from stochproc.approximation.piecewise import Piecewise
 from stochproc.compiled.jit import kernel
+from stochproc.functionals.applying import reads_poisson_times
 from stochproc.functionals.base import EVERY_ABILITY, Functional, Needs
-from stochproc.functionals.block import Block
+from stochproc.functionals.block import Block, show_discounts
 from stochproc.functionals.integral import Integral
 from stochproc.functionals.integrand import Integrand
 from stochproc.functionals.points import Outcome, optional_times
-from stochproc.functionals.run import Run, check_times
+from stochproc.functionals.run import ALL, Run, check_times
 from stochproc.processes.path_functions import evaluate, of_row
 from stochproc.processes.per_path import column_field
 from stochproc.results.enclosure import Enclosure
 from stochproc.steppers.inputs import Numbers, in_rows
-from stochproc.support.arrays import Floats, Indices, Mask, every, some
+from stochproc.support.arrays import Floats, Indices, Mask, Rows, some
 from stochproc.support.checks import shown
 from stochproc.transforms.ends import Behaviour
 
@@ -129,11 +130,12 @@ def rates_at(discount: DiscountFactor | None, x: Floats, t: Floats) -> Floats:
     return np.full(len(x), rate(t) if callable(rate) else rate)
 
 
-def _fill_discounts(functional: Functional, block: Block, weights: Floats, rates: Numbers) -> None:
-    """Show other functionals the run's own discount at the Poisson times."""
-    discount = block.whole.inputs.discount
-    if discount is not None and discount.method(True) is functional:
-        block.poisson_times.weights[:], block.poisson_times.discount_rates[:] = weights, rates
+def _is_shown(functional: Functional, block: Block) -> bool:
+    """Whether this is the run's own discount, and others read it at the Poisson times."""
+    run, discount = block.whole, block.whole.inputs.discount
+    if block.mark_rates is None or discount is None or discount.method(True) is not functional:
+        return False
+    return any(reads_poisson_times(other, run) for other in run.inputs.functionals)
 
 
 @attrs.frozen(eq=False)
@@ -145,14 +147,14 @@ class _KnownFactor(Outcome):
     times: Floats | None
 
     def update(self, state: Floats, block: Block) -> Floats:
-        if block.mark_rates is not None:
+        if _is_shown(self, block):
             rows, t = block.rows[block.poisson_times.rows], block.poisson_times.times
             each = [in_rows(rate, rows) for rate in self.rates]
             rates = (
                 np.array(each)[np.searchsorted(self.breaks, t, "right")] if self.breaks else each[0]
             )
             t0 = np.broadcast_to(block.whole.inputs.t0, block.whole.n_paths)[rows]
-            _fill_discounts(self, block, self._factors(each, t0, t), rates)
+            show_discounts(block, self._factors(each, t0, t), rates)
         return state
 
     def finish(self, state: Floats, run: Run) -> Enclosure:
@@ -208,19 +210,19 @@ class PoissonWeights(Functional):
         return Needs(stops=self._dates()[:-1], poisson_rate=rate)
 
     def start(self, run: Run) -> Floats:
-        state, rows = (
-            np.zeros((run.n_paths, _RECORDS + len(self._dates()) - 1)),
-            np.arange(run.n_paths),
-        )
+        state = np.zeros((run.n_paths, _RECORDS + len(self._dates()) - 1))
+        rows, t = np.flatnonzero(run.side == 0), _just_after(np.asarray(run.inputs.t0))
+        t = np.broadcast_to(t, run.n_paths)[rows]
         state[:, FACTOR], state[:, _SINCE] = 1, run.inputs.t0
-        rows, t = rows[run.side == 0], _just_after(state[run.side == 0, _SINCE])
         state[rows, _HELD] = rates = evaluate(self.rate, rows, run.x0[rows], t)
-        self._check(run, rows, run.x0[rows], t, np.isfinite(rates))
+        for k in np.flatnonzero(~np.isfinite(rates))[:1]:
+            raise self._fault(run, rows[k], run.x0[rows[k]], t[k])
         return state
 
     def update(self, state: Floats, block: Block) -> Floats:
         rows, t, x, lam = block.poisson_times[:4]
         at = t
+        is_poisson: Rows = ALL
         if self.rate.reads_time and some(is_stop := _is_on_stop(block)):
             # A stop is read as a Poisson time of infinite rate, whose factor is 1.
             (more, j), n = np.nonzero(is_stop), np.count_nonzero(is_stop)
@@ -229,10 +231,14 @@ class PoissonWeights(Functional):
             readings = [np.append(*pair) for pair in zip((rows, t, x, lam, t), extra, strict=True)]
             order = np.lexsort((readings[1], readings[0]))
             rows, t, x, lam, at = (column[order] for column in readings)
-        rates, weights = evaluate(self.rate, block.rows[rows], x, at), np.empty(len(rows))
-        _weigh(rows, t, np.array(rates), lam, self._dates(), state, weights)
-        self._check(block.whole, block.rows[rows], x, at, weights == weights)
-        _fill_discounts(self, block, weights[lam < math.inf], rates[lam < math.inf])
+            is_poisson = lam < math.inf
+        paths, is_shown = block.rows[rows], _is_shown(self, block)
+        rates = np.require(evaluate(self.rate, paths, x, at), float, ("C", "W"))
+        weights = np.empty(len(rows) if is_shown else 0)
+        if (k := _weigh(rows, t, rates, lam, self._dates(), state, weights)) >= 0:
+            raise self._fault(block.whole, paths[k], x[k], at[k])
+        if is_shown:
+            show_discounts(block, weights[is_poisson], rates[is_poisson])
         return state
 
     def wants_poisson_times(self, state: Floats) -> Mask:
@@ -256,14 +262,11 @@ class PoissonWeights(Functional):
     def _dates(self) -> Floats:
         return np.append([] if self.times is None else np.unique(self.times), math.inf)
 
-    def _check(self, run: Run, rows: Indices, x: Floats, t: Floats, is_sound: Mask) -> None:
-        if not every(is_sound):
-            k = int(is_sound.argmin())
-            raise ValueError(
-                f"{of_row(self.rate, rows[k]).describe(x[k], t[k])}, on path "
-                f"{run.inputs.index[rows[k]]}; make it return one finite number at every state and "
-                "time that paths reach."
-            )
+    def _fault(self, run: Run, row: int, x: float, t: float) -> ValueError:
+        return ValueError(
+            f"{of_row(self.rate, row).describe(x, t)}, on path {run.inputs.index[row]}; make it "
+            "return one finite number at every state and time that paths reach."
+        )
 
     def _add_rests(self, weights: Floats, rows: Indices, run: Run) -> None:
         """Weigh an endless stay at an end, or an endless way toward it."""
@@ -291,8 +294,11 @@ def _is_on_stop(block: Block) -> Mask:
 @kernel
 def _weigh(
     rows: Indices, t: Floats, rates: Floats, lam: Floats, dates: Floats, state: Floats, out: Floats
-) -> None:
-    """Take each reading in turn. Give the weight just before it, or NaN if it has no value."""
+) -> int:
+    """Take each reading in turn. Return the first that has no value, or else -1.
+
+    Unless `out` is empty, it gets the weight just before each.
+    """
     for k in range(len(rows)):
         kept = state[rows[k]]
         area, factor, held, since = kept[AREA], kept[FACTOR], kept[_HELD], kept[_SINCE]
@@ -301,7 +307,8 @@ def _weigh(
             kept[_RECORDS + passed] = factor * math.exp(-area - held * (dates[passed] - since))
             kept[_N_PASSED] += 1
         area += held * (t[k] - since)
-        out[k] = factor * math.exp(-area) if factor else 0.0
+        if len(out):
+            out[k] = factor * math.exp(-area) if factor else 0.0
         if not factor:
             continue
         if math.isfinite(rates[k]):
@@ -311,4 +318,5 @@ def _weigh(
             kept[NOISE] += change * change
             kept[N_TIMES] += lam[k] < math.inf
         elif lam[k] < math.inf:
-            out[k] = math.nan
+            return k
+    return -1

@@ -100,6 +100,8 @@ class PerPath:
 
 def number_or_column(name: str, value: Any, *, finite: bool = True, **limits: float) -> Any:
     """Return a float, or a column if `value` is a sequence. The limits are those of `real`."""
+    if type(value) is float and not limits and math.isfinite(value):
+        return value
     if not (isinstance(value, tuple) or _is_sequence(value)):
         return real(name, value, finite=finite, **limits)
     column = _as_floats(name, value)

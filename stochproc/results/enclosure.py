@@ -26,7 +26,10 @@ _Method = Callable[..., "Enclosure"]
 
 def _numbers(name: str, values: ArrayLike) -> Floats:
     is_ready = type(values) is np.ndarray and values.dtype == float and not has_nan(values)
-    return np.atleast_1d(values if is_ready else reals(name, values, finite=False))
+    array = (
+        values if isinstance(values, np.ndarray) and is_ready else reals(name, values, finite=False)
+    )
+    return array if array.ndim else array[None]
 
 
 def _unary(ufunc: np.ufunc) -> _Method:

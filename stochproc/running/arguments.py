@@ -1,6 +1,7 @@
 """The arguments that every run takes, checked and sorted into its inputs and its options."""
 
 import contextlib
+import itertools
 import math
 import os
 from concurrent.futures import Executor
@@ -94,7 +95,7 @@ def checked_inputs(given: Given, *, goes_round: bool = False, **members: Any) ->
     members["upper"] = _level("upper", given["upper"], math.inf)
     found = {name: inside for name, value in members.items() if (inside := columns(name, value))}
     named = {key: column for inside in found.values() for key, column in inside.items()}
-    n_rows = common_length(named) or 1
+    n_rows = (common_length(named) or 1) if named else 1
     _check_span(members, given)
     stops = np.empty(0) if given["stops"] is None else reals("stops", given["stops"])
     if stops.ndim > 1:
@@ -181,7 +182,14 @@ def checked_starts(x0: object) -> Numbers:
 
 def check_starts(chart: Chart, x0: Numbers, rows: Indices | None = None) -> None:
     """Refuse a start from which no path can go. `rows` are those of the entries in the call."""
-    starts, (lower, upper) = np.atleast_1d(x0), chart.ends
+    lower, upper = chart.ends
+    # Near dimension 2, a path gets away from even the least distance with a fair chance.
+    is_delicate = [
+        1.5 < e.dimension < 2 and e.behaviour is not Behaviour.REFLECTING for e in chart.ends
+    ]
+    if lower.x < least(x0) and greatest(x0) < upper.x and not any(is_delicate):
+        return
+    starts = np.atleast_1d(x0)
 
     def refusal(is_faulty: Mask, words: str) -> ValueError:
         k = int(is_faulty.argmax())
@@ -197,10 +205,8 @@ def check_starts(chart: Chart, x0: Numbers, rows: Indices | None = None) -> None
     if some(is_outside):
         fix = f"pass a state between {lower.x:g} and {upper.x:g}"
         raise refusal(is_outside, f"outside the domain of {chart.name}; {fix}")
-    for end in chart.ends:
-        # Near dimension 2, a path gets away from even the least distance with a fair chance.
-        is_delicate = 1.5 < end.dimension < 2 and end.behaviour is not Behaviour.REFLECTING
-        if is_delicate and (inside := starts[starts != end.x]).size:
+    for end in itertools.compress(chart.ends, is_delicate):
+        if (inside := starts[starts != end.x]).size:
             nearest = inside[np.abs(inside - end.x).argmin()]
             if chart.forward(nearest) == end.z:
                 cause = f"which rounds onto the end of {chart.name} at {end.x:g}"

@@ -35,7 +35,9 @@ def levels_at(inputs: PathInputs, rows: Indices, t: Numbers) -> list[Numbers]:
 def sides_of(x: Floats, lower: Numbers, upper: Numbers) -> Sides:
     """Return -1 or +1 for a state that is on or beyond a level, and otherwise 0."""
     is_above = x >= upper
-    if np.any(have_crossed := lower >= upper):  # The nearer one has then swept over the path.
+    if np.count_nonzero(
+        have_crossed := lower >= upper
+    ):  # The nearer one has then swept over the path.
         with np.errstate(invalid="ignore"):
             is_above = np.where(have_crossed, x >= lower / 2 + upper / 2, is_above)
     return np.where(is_above, np.int8(1), -(x <= lower).astype(np.int8))

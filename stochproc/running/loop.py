@@ -23,7 +23,7 @@ from stochproc.steppers.batch import Batch, Workspace, keep_rows
 from stochproc.steppers.course import Course, OwnCourse, is_over
 from stochproc.steppers.inputs import Numbers, PathInputs, greatest, in_rows, least, select
 from stochproc.steppers.vetting import first_memory, next_steps, require
-from stochproc.support.arrays import Floats, Indices, Sides, quiet_underflow, some
+from stochproc.support.arrays import Floats, Indices, Sides, every, quiet_underflow, some
 
 _Result = TypeVar("_Result")
 
@@ -65,13 +65,10 @@ def run_batches(
 
 def start_run(schedule: Schedule, inputs: PathInputs) -> Run:
     """Describe paths that have not yet moved."""
-    first, n, x0 = schedule.first, inputs.n_paths, np.atleast_1d(inputs.x0)
-    side = np.zeros(len(x0), np.int8)
-    if schedule.has_level:
-        side = sides_of(x0, *levels_at(inputs, np.arange(n), inputs.t0))
+    first, n = schedule.first, inputs.n_paths
     numbers = np.empty((4 if first.is_passage else 6, n))
-    numbers[0] = place(first, x0 if len(x0) == len(side) else x0.repeat(n), side)
-    numbers[1], numbers[2:] = inputs.t0, x0
+    side, numbers[0] = schedule.placed(inputs)
+    numbers[1], numbers[2:] = inputs.t0, inputs.x0
     return Run(
         inputs=inputs,
         x0=numbers[2],
@@ -205,7 +202,8 @@ class _Loop:
         )
         run.side[rows] = side = sides_of(x, *levels)
         z = place(course, x, side) if course.index else run.z0[rows]
-        return rows[side == 0], time[side == 0], z[side == 0]
+        kept = side == 0 if some(side) else ALL
+        return rows[kept], time[kept], z[kept]
 
     def _advance(
         self, course: Course, rows: Indices, own: OwnCourse | None, time: Floats, z: Floats
@@ -215,7 +213,7 @@ class _Loop:
         rates = np.full(n, in_rows(run.inputs.poisson_rate, rows), float)
         if course.period.clock is not None:
             rates *= (course.stop - course.start) / course.horizon
-        has_rates, is_last = some(rates > 0), course.stop >= run.t_end and not course.has_restarts
+        has_rates, is_last = some(rates), course.stop >= run.t_end and not course.has_restarts
         batch = Batch(
             course=course,
             own=own,
@@ -252,7 +250,7 @@ class _Loop:
                 if rests is not None:
                     has_ended, batch.time = has_ended | rests, at_last_knot(steps, "times")
             block = Block(run, batch.rows, course, steps, batch.mark_rates if has_rates else None)
-            n_idle = 0 if some(block.n_steps > 0) or some(has_ended) else n_idle + 1
+            n_idle = 0 if some(block.n_steps) or some(has_ended) else n_idle + 1
             require(stepper, n_idle < _MOST_IDLE, "a path that did not advance")
             n_taken += block.n_steps
             if n_taken.max() > job.max_steps:
@@ -305,7 +303,7 @@ def leave(
     chosen = ALL if len(rows) == run.n_paths else rows
     lower, upper = course.unit_levels if limits is None else (limits.lower, limits.upper)
     side = stopped + (z >= upper) - (z <= lower)
-    bounds = (z - error, z + error) if some(error != 0) else (z, z)
+    bounds = (z - error, z + error) if some(error) else (z, z)
     final = np.array(run.enclose(course, z, *bounds, chosen)[: len(run.final)])
     times = course.user_times(time)
     if limits is not None:
@@ -318,7 +316,7 @@ def leave(
         _put_on_levels(course, final, lasts, met, _met_levels(run, course, rows[met], time[met]))
     if math.isinf(course.horizon):
         endless.note_escapes(run, course, course if own is None else own, z, side, final)
-    elif callable(inputs.lower) or callable(inputs.upper):
+    elif (callable(inputs.lower) or callable(inputs.upper)) and not every(side):
         (late,), at = np.nonzero(side == 0), times if "t_end" in inputs.varying else None
         closing = min(course.stop, run.t_end) if at is None else at[late]
         side[late] = sides_of(final[0, late], *levels_at(inputs, rows[late], closing))

@@ -109,7 +109,8 @@ def narrow_jobs(
     if options.max_bytes is not None:
         widest = int(max(min(widest, options.max_bytes / max(n_bytes, 1)), 1))
     for schedule, inputs in groups:
-        yield attrs.evolve(job_for(schedule, inputs, options), widest_batch=widest), inputs
+        job = job_for(schedule, inputs, options)
+        yield job if widest == job.widest_batch else attrs.evolve(job, widest_batch=widest), inputs
 
 
 def enclosure_of(table: list[Floats], options: Options) -> Enclosure:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
@@ -14,14 +14,21 @@ from stochproc.processes.per_path import at_row
 from stochproc.running import endless
 from stochproc.running.arguments import check_starts
 from stochproc.running.jumps.rates import study_rates
-from stochproc.running.levels import check_resolution, own_unit_levels, place, sides_of, unit_level
+from stochproc.running.levels import (
+    check_resolution,
+    levels_at,
+    own_unit_levels,
+    place,
+    sides_of,
+    unit_level,
+)
 from stochproc.running.parts import Parts
 from stochproc.running.per_path.drifts import Combination, combination
 from stochproc.running.per_path.grouping import Unshared, has_closed_form
-from stochproc.running.per_path.levels import widest_piece
+from stochproc.running.per_path.levels import has_own_curves, widest_piece
 from stochproc.steppers.course import Course, unit_times
-from stochproc.steppers.inputs import Level, PathInputs, greatest, least
-from stochproc.support.arrays import Floats, Indices, some
+from stochproc.steppers.inputs import Level, PathInputs, greatest, least, select
+from stochproc.support.arrays import Floats, Indices, Sides, some
 from stochproc.timing.period import Period
 from stochproc.timing.timeline import Timeline
 from stochproc.transforms.ends import SIDE_NAMES
@@ -54,65 +61,59 @@ class Schedule:
             dates = np.unique(dates[(self.t0 < dates) & (dates < self.t_end)])
         self._dates, process = dates, _typical_process(inputs)
         parts.check_run(process, inputs, len(dates) > 0, needs)
-        self._moves, self._has_jumps = (
-            (callable(inputs.lower), callable(inputs.upper)),
-            bool(inputs.jumps),
-        )
+        self._moves = callable(inputs.lower), callable(inputs.upper)
+        self._has_jumps = bool(inputs.jumps)
         self._innermost = _hull(inputs.lower, 1), _hull(inputs.upper, -1)
+        self.pieces = widest_piece(inputs, dates) if has_own_curves(inputs) else None
+        self.timeline, self.combination = self._timeline(inputs, process)
+        check_starts(self.timeline.period(0).chart, inputs.x0, rows)
+        self._courses: tuple[tuple[Course, int], ...] = ((self._course(0, 0, self.t0), 0),)
+        check_resolution(self.first, np.ravel(inputs.x0))
+        self._shared_start: tuple[float, tuple[Sides, Floats]] | None = None
+        if not (self.own or np.ndim(inputs.x0)):
+            self.placed(select(inputs, slice(1)))
+        self.rate_kinds, self.rate_breaks, self.jump_rate = study_rates(inputs, self.starts, dates)
+
+    def _timeline(
+        self, inputs: PathInputs, process: Process
+    ) -> tuple[Timeline, Combination | None]:
+        """Return the periods that all paths share, and the terms of any drifts of their own."""
         lower, upper = _hull(inputs.lower, -1), _hull(inputs.upper, 1)
         # A start beyond a level may lie where the coefficients are never looked at.
         x0 = inputs.x0 if callable(lower) else np.maximum(inputs.x0, lower)
         self.starts = _typical(np.ravel(x0 if callable(upper) else np.minimum(x0, upper)))
-        is_typed = "process" in self.own and not has_closed_form(inputs.process)
-        has_own_clock = "process" in self.own and (
-            is_typed or np.ptp(getattr(inputs.process, "sigma", 0)) > 0
-        )
-        moving = [name for name, moves in zip(SIDE_NAMES, self._moves, strict=True) if moves]
-        own_curves = [name for name in moving if name in self.own] or moving * bool(has_own_clock)
-        self.pieces = widest_piece(inputs, dates) if own_curves else None
-        if own_curves:
-            lower, upper = (
-                -math.inf if callable(lower) else lower,
-                math.inf if callable(upper) else upper,
-            )
-        timeline_of = functools.partial(
-            Timeline,
-            transform=parts.transform,
-            t0=self.t0,
-            t_end=self.t_end,
-            lower=lower,
-            upper=upper,
-            starts=self.starts,
-            dates=dates,
-        )
-        self.combination = None
-        if is_typed:
-            self.combination = self._combination(inputs, timeline_of, (lower, upper))
-            process = self.combination.terms[0]
-        self.timeline = timeline_of(process)
-        for name, end, moves in zip(
-            SIDE_NAMES, self.timeline.period(0).ends, self._moves, strict=True
-        ):
-            if own_curves and moves and math.isfinite(end.z):  # The level may leave the domain.
-                raise Unshared(name)
-        check_starts(self.timeline.period(0).chart, inputs.x0, rows)
-        self._courses: tuple[tuple[Course, int], ...] = ((self._course(0, 0, self.t0), 0),)
-        check_resolution(self.first, np.ravel(inputs.x0))
-        self.rate_kinds, self.rate_breaks, self.jump_rate = study_rates(inputs, self.starts, dates)
+        if self.pieces:
+            lower = -math.inf if callable(lower) else lower
+            upper = math.inf if callable(upper) else upper
 
-    def _combination(
-        self,
-        inputs: PathInputs,
-        timeline_of: Callable[[Process], Timeline],
-        levels: tuple[Level, Level],
-    ) -> Combination:
-        has_one_level = sum(np.isinf(level) for level in levels if not callable(level)) == 1
-        if math.isinf(self.t_end) and has_one_level and not (self.pieces or self._has_jumps):
-            raise Unshared("process")  # Each drift has its own point of no return.
-        try:
-            return combination(inputs, np.array(self.starts), lambda p: timeline_of(p).period(0))
-        except ValueError:  # The row at fault is found and named when it has a table of its own.
-            raise Unshared("process") from None
+        def timeline_of(process: Process) -> Timeline:
+            return Timeline(
+                process,
+                self.parts.transform,
+                t0=self.t0,
+                t_end=self.t_end,
+                lower=lower,
+                upper=upper,
+                starts=self.starts,
+                dates=self._dates,
+            )
+
+        found = None
+        if "process" in self.own and not has_closed_form(inputs.process):
+            has_one_level = (lower == -math.inf) != (upper == math.inf)
+            if math.isinf(self.t_end) and has_one_level and not (self.pieces or self._has_jumps):
+                raise Unshared("process")  # Each drift has its own point of no return.
+            try:
+                found = combination(
+                    inputs, np.array(self.starts), lambda p: timeline_of(p).period(0)
+                )
+            except ValueError:  # The row at fault is named when it has a table of its own.
+                raise Unshared("process") from None
+        timeline = timeline_of(process if found is None else found.terms[0])
+        for name, end, moves in zip(SIDE_NAMES, timeline.period(0).ends, self._moves, strict=True):
+            if self.pieces and moves and math.isfinite(end.z):  # The level may leave the domain.
+                raise Unshared(name)
+        return timeline, found
 
     @property
     def first(self) -> Course:
@@ -138,9 +139,26 @@ class Schedule:
         may_return = any(self._moves) or self._has_jumps
         return math.isinf(self.t_end) and not may_return and not some(self._dates >= course.stop)
 
+    def placed(self, inputs: PathInputs) -> tuple[Sides, Floats]:
+        """Return the level that each start is on or beyond, if any, and its unit coordinate."""
+        is_shared = not self.own and "x0" not in inputs.varying
+        if is_shared and self._shared_start is not None and self._shared_start[0] == inputs.x0:
+            return self._shared_start[1]
+        x0 = np.atleast_1d(inputs.x0)
+        side = np.zeros(len(x0), np.int8)
+        if self.has_level:
+            side = sides_of(x0, *levels_at(inputs, np.arange(inputs.n_paths), inputs.t0))
+        found = side, place(self.first, x0 if len(x0) == len(side) else x0.repeat(len(side)), side)
+        if is_shared and self._shared_start is None:  # A table is slow to invert.
+            self._shared_start = float(x0[0]), found
+        return found
+
     @functools.cached_property
     def typical_starts(self) -> Floats:
         """A few starts in unit coordinates, evenly ranked. There are none if all stop at once."""
+        if self._shared_start is not None and self.starts == self._shared_start[:1]:
+            side, z0 = self._shared_start[1]
+            return z0[side == 0]
         x0 = np.array(self.starts)
         sides = sides_of(x0, *self.first.period.levels(np.zeros(1)))
         return place(self.first, x0, sides) if some(sides == 0) else np.empty(0)

@@ -55,7 +55,7 @@ def require(stepper: Stepper, holds: bool | np.bool_ | Mask, fault: str) -> None
 
 def next_steps(stepper: Stepper, batch: Batch) -> tuple[Steps, Floats]:
     """Advance a batch, and return what `vetted` does."""
-    time, z, has_marks = batch.time, batch.z, some(batch.mark_rates > 0)
+    time, z, has_marks = batch.time, batch.z, some(batch.mark_rates)
     steps, lasts = vetted(stepper, batch.course, batch.own, time, z, stepper.advance(batch))
     require(stepper, steps.marked is not None or not has_marks, "no `marked`")
     return steps, lasts
@@ -78,9 +78,12 @@ def vetted(
         steps = attrs.evolve(steps, count=np.logical_and.accumulate(is_going).sum(axis=0))
         has_advanced = (steps.times[:, -1] != time) | (steps.knots[:, -1] != z)
     arrays = step_arrays(steps, steps.times, steps.flowed, np.array([course.setup.dimensions]))
-    table = np.empty((1 if own is None else len(z), 5))
-    table[:, :2] = course.setup.domain
-    table[:, 2], table[:, 3], table[:, 4] = limits.lower, limits.upper, limits.horizon
+    given_limits = *course.setup.domain, limits.lower, limits.upper, limits.horizon
+    table = (
+        np.array([given_limits])
+        if own is None
+        else np.column_stack(np.broadcast_arrays(*given_limits))
+    )
     noise = 0.0 if steps.noise is None else steps.noise
     widest, lasts = float(steps.noise_radius or math.inf) * (1 + ROUNDING), np.array([time, z])
     given = arrays, lasts, course.stops, noise, table, widest
@@ -139,9 +142,14 @@ def _check_extras(stepper: Stepper, course: Course, steps: Steps, last: Floats) 
         sides = -is_moving[0] <= steps.stopped.min() and steps.stopped.max() <= is_moving[1]
         require(stepper, sides, "a path stopped where no level moves")
     require(stepper, steps.stopped is not None or not any(is_moving), "no `stopped`")
-    if isinstance(steps.kind, np.ndarray) and steps.kind.view(np.uint8).max() > StepKind.INTERFACE:
-        is_real = np.arange(steps.kind.shape[1]) < np.asarray(steps.count)[:, None]
-        is_known = steps.kind[is_real].view(np.uint8) <= StepKind.INTERFACE
+    kinds = steps.kind
+    if (
+        isinstance(kinds, np.ndarray)
+        and some(kinds)
+        and kinds.view(np.uint8).max() > StepKind.INTERFACE
+    ):
+        is_real = np.arange(kinds.shape[1]) < np.asarray(steps.count)[:, None]
+        is_known = kinds[is_real].view(np.uint8) <= StepKind.INTERFACE
         require(stepper, is_known, "kind with an entry that is out of range")
     for name, sign, is_needed in (
         ("minimum", -1, course.needs_minimum),

@@ -60,6 +60,8 @@ class Chart(Transform):
         return direction * math.inf
 
     def forward(self, x: ArrayLike) -> Floats:
+        if type(x) is float and self.ends[0].x <= x <= self.ends[1].x:
+            return self._forward(np.array(x))[()]
         x = reals("x", x, finite=False)
         _check_within("x", x, self.ends[0].x, self.ends[1].x, f"the domain of {self.name}")
         return self._forward(x)[()]

@@ -15,7 +15,7 @@ from stochproc.compiled.jit import kernel
 from stochproc.processes.builtin import BrownianMotion
 from stochproc.processes.path_functions import evaluate, of_row
 from stochproc.processes.per_path import at_row, telling_rows
-from stochproc.running.per_path.grouping import Unshared
+from stochproc.running.per_path.grouping import Unshared, has_closed_form
 from stochproc.steppers.course import Course, OwnCourse
 from stochproc.steppers.inputs import PathInputs, columns_of
 from stochproc.support.arrays import Floats, Indices, Mask
@@ -28,6 +28,17 @@ _PLACES = (1 + np.concatenate([NODES, _TESTS]))[:, None] / 2
 # A piece this many times as wide as a feature still has a point on it.
 _FEATURES_IN_PIECE = 4.0
 _N_STUDIED, _MOST_PERIODS, _MOST_PIECES = 6, 64, 4096
+
+
+def has_own_curves(inputs: PathInputs) -> bool:
+    """Whether a level moves, and either differs between paths or is met on clocks that do."""
+    moving = {name for name in SIDE_NAMES if callable(getattr(inputs, name))}
+    if not moving or "process" not in inputs.varying:
+        return bool(moving & {*inputs.varying})
+    is_typed = not has_closed_form(inputs.process)
+    return bool(
+        moving & {*inputs.varying} or is_typed or np.ptp(getattr(inputs.process, "sigma", 0))
+    )
 
 
 def widest_piece(inputs: PathInputs, dates: Floats) -> tuple[float, float]:

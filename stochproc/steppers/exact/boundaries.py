@@ -35,8 +35,9 @@ def fill_boundaries(rule: np.void, course: Course, timing: Timing | None) -> Non
     """Describe both sides, in a rule that has its other fields."""
     levels, ends = (course.lower, course.upper), course.period.ends
     is_timed = bool(course.period.has_weights or course.period.slices)
+    boundaries = rule["boundaries"]
     for side, end in enumerate(ends):
-        boundary, inward = rule["boundaries"][side], 1.0 - 2 * side
+        boundary, inward = boundaries[side], 1.0 - 2 * side
         boundary["inward"], boundary["z"], boundary["dimension"] = inward, end.z, end.dimension
         boundary["end"], boundary["moves"] = end.x, (moves := course.moves[side])
         if inward * levels[side] > inward * end.z:

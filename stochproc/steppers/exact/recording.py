@@ -44,7 +44,12 @@ def write_step(
 
 @kernel
 def to_course_times(
-    rules: np.ndarray, paths: np.ndarray, stops: Floats, opening: Floats, horizon: Floats, buffer: StepBuffer
+    rules: np.ndarray,
+    paths: np.ndarray,
+    stops: Floats,
+    opening: Floats,
+    horizon: Floats,
+    buffer: StepBuffer,
 ) -> None:
     """Put each path's times on the course's clock. Only a knot on a stop gets that stop's time."""
     for i in range(len(paths)):

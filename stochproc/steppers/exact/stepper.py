@@ -178,7 +178,11 @@ class ExactStepper(Stepper):
         )
 
     def start(self, batch: Batch) -> np.ndarray:
-        paths, stops = np.zeros(batch.n_paths, Path.dtype), batch.course.plan.stops
+        paths, stops = (
+            batch.workspace.array("paths", (1, batch.n_paths), Path.dtype)[0],
+            batch.course.plan.stops,
+        )
+        paths.view(np.uint8)[:] = 0
         start_paths(
             _new_rules(batch), stops, paths, batch.time, batch.z, batch.mark_rates, batch.streams
         )
@@ -218,7 +222,7 @@ class ExactStepper(Stepper):
             serve(course, paths, rows)
         so_far = np.empty((0, 0, 2))
         if course.needs_minimum or course.needs_maximum:
-            if some(batch.mark_rates > 0):
+            if some(batch.mark_rates):
                 shape = batch.n_paths, 2 * batch.n_steps
                 so_far = batch.workspace.array("extremes", shape).reshape(batch.n_paths, -1, 2)
             draw_extremes(rules, paths, buffer, so_far)
