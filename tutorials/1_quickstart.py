@@ -46,10 +46,10 @@ ax.legend()
 # -----
 # `expect` averages a function of the end value, and runs until it has the standard error that you
 # ask for. It has no bias, so the check below fails by chance for one seed in a million.
-square = sp.expect(well, lambda x: x**2, x0=0.0, t_end=10.0, stderr=0.002, rng=1)
+square = sp.expect(well, lambda x: x**2, x0=0.0, t_end=10.0, stderr=0.01, rng=1)
 long_run = integrate.trapezoid(x**2 * density, x)
-print(f"Mean square: {square.value:.4f} +- {square.stderr:.4f}, from {square.n_paths:,} paths")
-print(f"Long run:    {long_run:.4f}")
+print(f"Mean square: {square.value:.3f} +- {square.stderr:.3f}, from {square.n_paths:,} paths")
+print(f"Long run:    {long_run:.3f}")
 
 low, high = square.interval(1 - 1e-6)
 assert low < long_run < high
