@@ -1,7 +1,7 @@
 """How often the 95% interval holds the truth, over 1,000 seeds for each of five payoffs.
 
-The seeds go round several sizes of run. At a true coverage of 95%, a share of 400 is under 93%
-on 3% of sets of seeds, and at 96% on 0.2%.
+The seeds go round several sizes of run. Two in seven of them use a control, and at a true coverage
+of 97% the share of those falls under 93% for one set of seeds in 1,000.
 """
 
 import itertools
@@ -29,7 +29,7 @@ JOBS = {
 @pytest.mark.parametrize("job", JOBS)
 def test_coverage(job):
     given, truth, target = JOBS[job]
-    sizes = [{"n_paths": n} for n in (100, 1000, 4000, 8192)] + [{"stderr": target}]
+    sizes = [{"n_paths": n} for n in (100, 200, 500, 1000, 3000, 8192)] + [{"stderr": target}]
     run, found = {"x0": 0.0, "t_end": 1.0, "workers": 1} | given, []
     for seed, size in zip(range(scaled(1000)), itertools.cycle(sizes)):
         estimate = sp.expect(sp.BrownianMotion(), **run, **size, rng=seed)
@@ -38,5 +38,5 @@ def test_coverage(job):
     covers, is_controlled = np.transpose(found)
     assert covers.mean() >= 0.93
     if job != "rare":  # That one is left alone until a pilot has seen it often.
-        assert is_controlled.mean() > 0.3
+        assert is_controlled.mean() > 0.25
         assert covers[is_controlled].mean() >= 0.93
