@@ -7,6 +7,7 @@ import threading
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import stochproc as sp
 from tests import models
@@ -58,6 +59,15 @@ class ExecutorContract:
         # An exact run's estimate of its cost may grow the table enough before any task is sent.
         assert executor.submit(has_grown_a_table).result() or isinstance(stepper, sp.ExactStepper)
         assert_same(paths, run(sp.UniformScheme(Roaming(), stepper), "simulate", **options))
+
+    @pytest.mark.parametrize("goal", ["simulate", "first_passage"])
+    def test_values_for_each_path_and_jumps_reach_the_workers(self, executor, goal):
+        theta = np.linspace(0.1, 2, 20)  # Two kinds of end, and so two groups.
+        rate = sp.PerPath(lambda x, k: k + x, k=theta)
+        jumps = sp.Jumps(rate=rate, size=stats.expon(scale=0.1), to=lambda x, size: x + size)
+        process = sp.JumpDiffusion(sp.CIR(kappa=1, theta=theta, sigma=1), jumps)
+        scheme, options = sp.UniformScheme(process, sp.ExactStepper(0.1)), {"t_end": theta}
+        assert_same(run(scheme, goal, executor=executor, **options), run(scheme, goal, **options))
 
     def test_a_workers_error_reaches_the_caller_and_the_executor_goes_on(self, executor):
         with pytest.raises(LookupError, match="raised in a worker"):

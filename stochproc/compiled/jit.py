@@ -143,10 +143,8 @@ def on_stack(context: object, like: types.Type, *shape: types.Type) -> Generated
         context: Context, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]
     ) -> ir.Value:
         item = context.get_data_type(kind.dtype)
-        size, room = (
-            context.get_abi_sizeof(item),
-            cgutils.alloca_once(builder, context.get_value_type(kind)),
-        )
+        size = context.get_abi_sizeof(item)
+        room = cgutils.alloca_once(builder, context.get_value_type(kind))
         array = context.make_array(kind)(context, builder, ref=room)
         strides = [size * math.prod(lengths[axis + 1 :]) for axis in range(len(lengths))]
         sizes, steps = ([cgutils.intp_t(n) for n in each] for each in (lengths, strides))

@@ -18,10 +18,8 @@ N_COEFFICIENTS = 6
 @inlined
 def polynomial_at(table: Floats, first: Index, place: float) -> float:
     """Return the value of the polynomial whose coefficients start at the index `first`."""
-    even, odd = (
-        table[first + np.uint64(N_COEFFICIENTS - 2)],
-        table[first + np.uint64(N_COEFFICIENTS - 1)],
-    )
+    even = table[first + np.uint64(N_COEFFICIENTS - 2)]
+    odd = table[first + np.uint64(N_COEFFICIENTS - 1)]
     for power in range(N_COEFFICIENTS - 4, -1, -2):
         even = multiply_add(even, place * place, table[first + np.uint64(power)])
         odd = multiply_add(odd, place * place, table[first + np.uint64(power + 1)])

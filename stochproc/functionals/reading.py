@@ -57,10 +57,8 @@ def within_steps(
             band=band[:, None],
             count=np.ones_like(j),
         )
-        arrays, centre = (
-            step_arrays(alone, knots, None, end_dimensions(run, course, paths)),
-            centre.copy(),
-        )
+        arrays = step_arrays(alone, knots, None, end_dimensions(run, course, paths))
+        centre = centre.copy()
         fill_end_steps(course.chart.model, arrays, centre, low, high)
     if interpolate:
         duration = steps.times[rows, j + 1] - steps.times[rows, j]

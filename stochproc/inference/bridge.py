@@ -107,10 +107,8 @@ class _Bridges:
         """Return the narrowest cell in each window, in deviations; 0 for an end or a breakpoint."""
         (low, high), unit, finest = self.windows(), self.unit, np.zeros(len(self.path))
         if np.any(is_inside := (unit.ends[0].z < low) & (high < unit.ends[1].z)):
-            windows, span = (
-                [low[is_inside], high[is_inside]],
-                (low[is_inside].min(), high[is_inside].max()),
-            )
+            windows = [low[is_inside], high[is_inside]]
+            span = (low[is_inside].min(), high[is_inside].max())
             edges = np.concatenate([[-np.inf], unit.cells(*span), [np.inf]])
             cells = (edges.searchsorted(windows).T - np.array([1, 0])).ravel().astype(np.intp)
             widths = np.minimum.reduceat(np.append(np.diff(edges), np.inf), cells)[::2]

@@ -145,11 +145,9 @@ class Corridor:
         r[:n_known] = free * images[0] * images[1]
 
         history = np.arange(n_known, len(t))[:, None] - np.arange(_ORDER, -1, -1)
-        differences, now, h = (
-            _backward_differences(np.log(t)[history]),
-            t[n_known:, None],
-            half[n_known:],
-        )
+        differences = _backward_differences(np.log(t)[history])
+        now = t[n_known:, None]
+        h = half[n_known:]
         flow = (np.einsum("kj,kji->ki", differences, z[history]) - z[n_known:]) / h
         # Each equation is divided by the factor of q'', and transposed, as LAPACK wants it.
         scales = -2 * h * h / now

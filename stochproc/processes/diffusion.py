@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from stochproc.approximation.piecewise import checked_breaks
 from stochproc.approximation.signatures import Formula, takes_time, warn_of_lone_time
 from stochproc.processes.base import Process
+from stochproc.processes.per_path import PerPath, number_or_column
 from stochproc.support.arrays import Floats
-from stochproc.support.checks import real
 
 
 @attrs.frozen(repr=False)
@@ -19,15 +19,20 @@ class _Constant:
     value: float
 
     def __call__(self, x: ArrayLike) -> Floats:
-        return self.value + np.zeros_like(x, dtype=float)
+        return _constant(x, self.value)
 
     def __repr__(self) -> str:
         return repr(self.value)
 
 
+def _constant(x: ArrayLike, value: float | Floats) -> Floats:
+    return value + np.zeros_like(x, dtype=float)
+
+
 def _coefficient(name: str, value: float | Formula, above: float | None = None) -> Formula:
     if not callable(value):
-        return _Constant(real(name, value, above=above))
+        number = number_or_column(name, value, **({} if above is None else {"above": above}))
+        return _Constant(number) if isinstance(number, float) else PerPath(_constant, value=number)
     takes_time(value, name)  # A signature that cannot be read is refused here, not in a run.
     warn_of_lone_time(value, name)
     return value
@@ -55,8 +60,8 @@ class Diffusion(Process):
     Parameters
     ----------
     drift, diffusion
-        Each is a number, a function of the state, or a function of the state and of a parameter
-        named ``t`` or ``time``.
+        Each is a number, one for each path, a function of the state, or a function of the state and
+        of a parameter named ``t`` or ``time``.
     domain
         The lower and upper end of the interval in which the process lives.
     boundaries

@@ -80,10 +80,8 @@ def has_nan(array: Floats) -> bool:
 def settled(name: str, result: Bounds, *operands: Bounds) -> Bounds:
     """Refuse a NaN, and keep a function that rounds unevenly from leaving the value outside."""
     if not result.is_exact:
-        lower, upper = (
-            np.minimum(result.lower, result.value),
-            np.maximum(result.upper, result.value),
-        )
+        lower = np.minimum(result.lower, result.value)
+        upper = np.maximum(result.upper, result.value)
         result = Bounds(result.value, lower, upper, kind=result.kind)
     if has_nan(result.lower) or (not result.is_exact and has_nan(result.upper)):
         raise ValueError(

@@ -174,10 +174,8 @@ def _pursue(
             if is_open and (is_seen or each.max() > max_paths):
                 is_open = False
                 if choice := choose(each, moments):
-                    n_lost, n_paths = (
-                        n_paths,
-                        in_whole_rounds(min(_MARGIN * choice.n_paths, _LONGEST_ROUND)),
-                    )
+                    n_lost = n_paths
+                    n_paths = in_whole_rounds(min(_MARGIN * choice.n_paths, _LONGEST_ROUND))
                     n_done, patience = 0, patience / choice.dearness
                     bar.retarget(n_lost + n_paths)
                     moments = run(range(origin, origin + n_paths), choice, bar)

@@ -93,15 +93,12 @@ def job_for(
     first, span = schedule.first, schedule.t_end - schedule.t0
     # Later courses are taken to cost as the first does, unless a level may stop paths before them.
     n_courses = 1.0 if schedule.has_level else span / (first.stop - first.start)
-    steps = schedule.first_steps
-    if math.isfinite(first.horizon):
-        steps += greatest(inputs.poisson_rate) * (first.stop - first.start)
+    steps, n_jumps = schedule.first_steps, 0.0
+    if math.isfinite(length := first.stop - first.start):
+        n_jumps = schedule.jump_rate * length
+        steps += greatest(inputs.poisson_rate) * length + n_jumps * _JUMP_STEPS
         if schedule.own & {"t0", "t_end"}:
             steps *= float(np.mean(inputs.t_end - inputs.t0)) / span
-    n_jumps = (
-        schedule.jump_rate * (first.stop - first.start) if math.isfinite(first.horizon) else 0.0
-    )
-    steps += n_jumps * _JUMP_STEPS
     estimate = steps + max(steps - _SHORTEST_BLOCK, 0.0) * (n_courses - 1)
     if estimate > BENEFIT_OF_DOUBT * options.max_steps:
         raise ValueError(
@@ -110,13 +107,12 @@ def job_for(
             "max_steps."
         )
     family = WITHOUT_TOLERANCE if first.is_passage else WITH_TOLERANCE
+    in_course = _GUESSED_STEPS if math.isnan(steps) else min(steps, _MOST_STEPS)
     return Job(
         schedule=schedule,
         key=stream_key(0, PILOT) if is_pilot else stream_key(options.seed, family),
         max_steps=options.max_steps,
-        course_steps=_GUESSED_STEPS
-        if math.isnan(steps)
-        else min(steps, _MOST_STEPS) / (1 + n_jumps),
+        course_steps=in_course / (1 + n_jumps),
         estimate=estimate,
     )
 

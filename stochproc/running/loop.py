@@ -53,10 +53,8 @@ def run_batches(
     with Workspace.borrowed() as workspace, quiet_underflow():
         for first in range(0, inputs.n_paths, job.batch_size):
             run = start_run(job.schedule, select(inputs, slice(first, first + job.batch_size)))
-            streams, n_taken = (
-                open_streams(job.key, run.inputs.index),
-                np.zeros(run.n_paths, np.intp),
-            )
+            streams = open_streams(job.key, run.inputs.index)
+            n_taken = np.zeros(run.n_paths, np.intp)
             results.append(
                 read(run, _Loop(job, run, streams, n_taken, workspace, monitor).blocks())
             )
@@ -137,11 +135,9 @@ class _Loop:
             lasts = yield from self._in_rounds(course, rows, limits, time, z)
             if some(has_landed := self.run.side[rows] != 0):
                 kept = np.flatnonzero(~has_landed)
-                rows, limits, lasts = (
-                    rows[kept],
-                    limits.select(kept),
-                    LastKnots._make(x[kept] for x in lasts),
-                )
+                rows = rows[kept]
+                limits = limits.select(kept)
+                lasts = LastKnots._make(x[kept] for x in lasts)
             outer = limits
         else:
             lasts = yield from self._advance(course, rows, outer, time, z)
@@ -177,13 +173,11 @@ class _Loop:
                         rows, wait.bound, course.user_times(time), self.job.max_steps
                     )
             kept = goes_on.nonzero()[0]
-            rows, going, time, z, limits = (
-                rows[kept],
-                going[kept],
-                time[kept],
-                z[kept],
-                limits.select(kept),
-            )
+            rows = rows[kept]
+            going = going[kept]
+            time = time[kept]
+            z = z[kept]
+            limits = limits.select(kept)
             self.n_rounds += 1
             if self.n_rounds > max(self.job.max_steps / _ROUND_STEPS, _FEW_ROUNDS):
                 raise self._too_many_steps(course, z)
@@ -196,10 +190,8 @@ class _Loop:
             time = course.unit_times(np.maximum(run.last_times[rows], course.start))
         if (course.has_own_curves and not course.index) or not (course.index or any(course.moves)):
             return rows, time, run.z0[rows]
-        x, levels = (
-            run.final[0, rows],
-            course.period.levels(course.elapsed(time if some(time > 0) else time[:1])),
-        )
+        x = run.final[0, rows]
+        levels = course.period.levels(course.elapsed(time if some(time > 0) else time[:1]))
         run.side[rows] = side = sides_of(x, *levels)
         z = place(course, x, side) if course.index else run.z0[rows]
         kept = side == 0 if some(side) else ALL

@@ -39,11 +39,9 @@ def _control_groups() -> Iterator[Path]:
         ("cgroup", groups["memory"]) if "memory" in groups else ("cgroup2", groups.get(""))
     )
     for fields in map(str.split, _lines(_PROC / "self/mountinfo")):
-        root, top, (its_kind, *_, options) = (
-            fields[3],
-            Path(fields[4]),
-            fields[fields.index("-") + 1 :],
-        )
+        root = fields[3]
+        top = Path(fields[4])
+        (its_kind, *_, options) = fields[fields.index("-") + 1 :]
         if group and its_kind == kind and (kind == "cgroup2" or "memory" in options.split(",")):
             # A container may see only its own part of the tree, under another name.
             is_inside = Path(group).is_relative_to(root) and ".." not in Path(group).parts

@@ -23,7 +23,7 @@ from stochproc.running.levels import (
     unit_level,
 )
 from stochproc.running.parts import Parts
-from stochproc.running.per_path.drifts import Combination, combination
+from stochproc.running.per_path.drifts import Combination, check_returns, combination
 from stochproc.running.per_path.grouping import Unshared, has_closed_form
 from stochproc.running.per_path.levels import has_own_curves, widest_piece
 from stochproc.steppers.course import Course, unit_times
@@ -100,15 +100,14 @@ class Schedule:
 
         found = None
         if "process" in self.own and not has_closed_form(inputs.process):
-            has_one_level = (lower == -math.inf) != (upper == math.inf)
-            if math.isinf(self.t_end) and has_one_level and not (self.pieces or self._has_jumps):
-                raise Unshared("process")  # Each drift has its own point of no return.
             try:
                 found = combination(
                     inputs, np.array(self.starts), lambda p: timeline_of(p).period(0)
                 )
             except ValueError:  # The row at fault is named when it has a table of its own.
                 raise Unshared("process") from None
+            if math.isinf(self.t_end) and not (self.pieces or self._has_jumps):
+                check_returns(found, lower, upper)
         timeline = timeline_of(process if found is None else found.terms[0])
         for name, end, moves in zip(SIDE_NAMES, timeline.period(0).ends, self._moves, strict=True):
             if self.pieces and moves and math.isfinite(end.z):  # The level may leave the domain.

@@ -91,7 +91,9 @@ def _task_size(job: Job, n_paths: int, options: Options, n_threads: int) -> int:
         size = min(_EXECUTOR_TASK / job.path_cost, n_paths / 8)
     else:
         share = n_paths / (4 * n_threads) if n_threads > 1 else n_paths
-        size = max(min(_THREAD_TASK / job.path_cost, share), _NARROWEST_TASK)
+        # Each fresh start of a batch is a turn in Python, however few its paths.
+        narrowest = job.batch_size // 4 if job.schedule.first.has_restarts else 0
+        size = max(min(_THREAD_TASK / job.path_cost, share), _NARROWEST_TASK, narrowest)
     if size > job.batch_size:
         # Results that wait for the rest of a task take fresh memory, which is slow to touch.
         most = 1 if options.executor is None else _BATCHES_SENT

@@ -175,6 +175,23 @@ def test_a_drift_that_is_not_linear_in_its_parameter_has_its_own_law(width, n_sc
     assert len(n_schedules) < 20
 
 
+def test_a_typed_square_root_process_is_quick_if_no_row_reaches_zero(n_schedules):
+    drift = sp.PerPath(lambda x, theta: theta - x, theta=SPAN + 0.05)
+    x = sp.sample(sp.Diffusion(drift, np.sqrt, domain=POSITIVE), x0=X0 + 0.01, times=1.0, rng=22)
+    scale = -math.expm1(-1) / 4
+    assert_uniform(stats.ncx2(4 * SPAN + 0.2, (X0 + 0.01) / math.e / scale, scale=scale).cdf(x))
+    assert len(n_schedules) == 1
+
+
+def test_typed_drifts_need_no_horizon_whether_or_not_paths_come_back(n_schedules):
+    run = {"x0": 0, "t_end": math.inf, "upper": 1.0, "rng": 22}
+    times = sp.first_passage(sp.Diffusion(drift=MU + 2, diffusion=SIGMA), **run).times
+    assert_uniform(inverse_gaussian_cdf(times, 1.0, MU + 2))
+    assert len(n_schedules) == 1
+    mu = np.resize([-0.5, 1.0], N)
+    assert_share(sp.first_passage(sp.Diffusion(mu, 1.0), **run).hit[::2], math.exp(-1))
+
+
 def scalar_drift(x, v):
     return math.sin(v) - x
 

@@ -165,12 +165,10 @@ class Thinning:
 
         One that jumps to or past a level is stopped in the run, and its step goes nowhere.
         """
-        rows, time, z, wait = (
-            rows[paused],
-            time[paused],
-            z[paused],
-            Wait(*(x[..., paused] for x in wait)),
-        )
+        rows = rows[paused]
+        time = time[paused]
+        z = z[paused]
+        wait = Wait(*(x[..., paused] for x in wait))
         run, is_due = self._run, time >= wait.time
         x, t = run.states(course, z, rows), course.user_times(time)
         totals = np.cumsum(self._rates_at(rows, x, t), axis=0)

@@ -39,7 +39,7 @@ def with_no_return(course: Course, own: OwnCourse, x0: Floats) -> OwnCourse:
     if math.isfinite(course.horizon) or course.has_restarts:
         return own
     lower, upper = np.maximum(own.lower, course.lower), np.minimum(own.upper, course.upper)
-    if own.weights is not None:
+    if own.weights is not None and isinstance(course.chart, ClosedChart):
         needs = Needs(minimum=course.needs_minimum, maximum=course.needs_maximum)
         lower, upper = map(
             np.asarray,

@@ -18,7 +18,7 @@ from stochproc.processes.base import Process, Snapshot, name_of
 from stochproc.processes.path_functions import evaluate
 from stochproc.processes.per_path import PerPath, at_row, columns, telling_rows
 from stochproc.running.per_path.grouping import TOO_VARIED, Unshared
-from stochproc.steppers.inputs import PathInputs
+from stochproc.steppers.inputs import Level, PathInputs
 from stochproc.steppers.vetting_kernels import span
 from stochproc.support.arrays import Floats, Indices
 from stochproc.timing.period import Period
@@ -29,6 +29,8 @@ _TOLERANCE, _CHECK_TOLERANCE, _MOST_TERMS = 1e-11, 1e-9, 32
 _N_STUDIED, _ROWS_AT_ONCE, _MOST_TRIES = 256, 2048, 4
 # Drifts are compared at this many states within so many standard deviations, and at a few far ones.
 _N_NEAR, _DEVIATIONS, _FAR = 48, 8.0, 4.0 ** np.arange(1, 7)
+# A greater dimension stands for a repulsion that is steeper than a pole.
+_GREATEST_DIMENSION = 1e4
 
 
 class _Term(Snapshot):
@@ -129,25 +131,31 @@ def combination(
     z0 = chart.forward(starts)
     low, high = np.clip([z0[0] - _DEVIATIONS * scale, z0[-1] + _DEVIATIONS * scale], *room).tolist()
     x = chart.states(low + (high - low) * np.sin(np.linspace(0.05, 1.52, 2 * _N_NEAR)) ** 2)
-    middle, far = (
-        x[_N_NEAR],
-        _far_states(x, max(period.lower, chart.ends[0].x), min(period.upper, chart.ends[1].x)),
-    )
+    middle = x[_N_NEAR]
+    far = _far_states(x, max(period.lower, chart.ends[0].x), min(period.upper, chart.ends[1].x))
     for _ in range(_MOST_TRIES):
         found = _spanning(
             process, rows, typical, middle, np.concatenate([x, far]), 1 / scale, period_of
         )
-        _check_alike(found.charts, chart, period, x)
-        found, points = (
-            attrs.evolve(found, checked=(low, high)),
-            np.concatenate([found.points(low, high), far]),
-        )
+        _check_maps(found.charts, chart, x)
+        _check_ends(found, period, found.weights(process, np.arange(inputs.n_rows))[1])
+        found = attrs.evolve(found, checked=(low, high))
+        points = np.concatenate([found.points(low, high), far])
         parts = np.array_split(np.arange(inputs.n_rows), -(-inputs.n_rows // _ROWS_AT_ONCE))
         misfits = np.concatenate([found.misfits(process, part, points) for part in parts])
         if misfits.max() <= 1:
             return found
         rows, x = np.union1d(rows, np.argsort(misfits)[-_MOST_TERMS:]), np.union1d(x, points)
     raise Unshared("process")
+
+
+def check_returns(found: Combination, lower: Level, upper: Level) -> None:
+    """With no horizon, a drift that carries paths away needs a point of no return of its own."""
+    for way, level, other in (1, lower, upper), (-1, upper, lower):
+        if other == way * math.inf and isinstance(level, float) and math.isfinite(level):
+            z = found.charts[0].mark(float(np.clip(level, *found.terms[0].domain)))
+            if any(math.isfinite(chart.point_of_no_return(z, way)) for chart in found.charts):
+                raise Unshared("process")
 
 
 def _far_states(x: Floats, lowest: float, highest: float) -> Floats:
@@ -202,16 +210,25 @@ def _spanning(
     )
 
 
-def _check_alike(charts: tuple[Chart, ...], typical: Chart, period: Period, x: Floats) -> None:
-    """The tables must share one map, and no path may come to an end that depends on its drift."""
+def _check_maps(charts: tuple[Chart, ...], typical: Chart, x: Floats) -> None:
+    """The tables must share one map."""
     z = typical.forward(x)
     if any(np.abs(chart.forward(x) - z).max() > _CHECK_TOLERANCE * np.ptp(z) for chart in charts):
         raise Unshared("process")
+
+
+def _check_ends(found: Combination, period: Period, weights: Floats) -> None:
+    """An end must be out of reach for every row, or else be a plain wall for every row."""
     for side, level in enumerate((period.lower, period.upper)):
-        ends = [chart.ends[side] for chart in charts]
-        is_shielded = (1 - 2 * side) * level > (1 - 2 * side) * ends[0].x
+        ends = [chart.ends[side] for chart in found.charts]
+        if (1 - 2 * side) * level > (1 - 2 * side) * ends[0].x or all(
+            math.isinf(e.z) for e in ends
+        ):
+            continue
+        dimensions = np.array([end.dimension for end in ends])
         are_walls = all(end.dimension == 1 and end.behaviour is ends[0].behaviour for end in ends)
-        if not (is_shielded or are_walls or all(math.isinf(end.z) for end in ends)):
+        are_poles = bool(np.all((dimensions > 2) & (dimensions < _GREATEST_DIMENSION)))
+        if not (are_walls or (are_poles and (weights @ dimensions).min() > 2)):
             raise Unshared("process")
 
 

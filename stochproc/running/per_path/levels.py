@@ -112,11 +112,9 @@ def next_pieces(
 
     `widths` has the width to try for each path of the batch, and is brought up to date.
     """
-    stop, levels, left = (
-        np.empty(len(rows)),
-        np.zeros((len(rows), 2, N_TERMS)),
-        np.arange(len(rows)),
-    )
+    stop = np.empty(len(rows))
+    levels = np.zeros((len(rows), 2, N_TERMS))
+    left = np.arange(len(rows))
     while len(left):
         start, chosen = time[left], rows[left]
         least = 128 * margin(abs(course.start) + start, widths[chosen].clip(max=1.0) / 8 + start)

@@ -188,10 +188,8 @@ class DossSussmann(Stepper):
         """Draw the end of the step that the horizon cut short, given that it had not ended."""
         setup, streams = batch.course.setup, zone.streams
         if setup.band is not None:
-            in_band, dimension = (
-                buffer.band[last, paths] != 0,
-                setup.chart.ends[0].dimension,
-            )
+            in_band = buffer.band[last, paths] != 0
+            dimension = setup.chart.ends[0].dimension
             for from_end in (False, True):
                 chosen = in_band & (zone.cut[0, paths] == from_end)
                 if chosen.any():

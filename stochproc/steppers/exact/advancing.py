@@ -30,7 +30,7 @@ from stochproc.steppers.exact.state import (
     PLAIN,
     READY,
     TO_STOP,
-    Path,
+    PathState,
     Rule,
     StepBuffer,
     aim_at_stop,
@@ -145,7 +145,9 @@ def advance_paths(
 
 
 @inlined
-def _can_go(rule: Rule, timing: Timing | None, path: Path, i: Index, buffer: StepBuffer) -> bool:
+def _can_go(
+    rule: Rule, timing: Timing | None, path: PathState, i: Index, buffer: StepBuffer
+) -> bool:
     has_room = buffer.n_steps[i] < buffer.radius.shape[1]
     can_go = has_room & (path.status <= HAS_POSITION) & (not is_over(rule, path))
     enter_piece(timing, path, can_go)
@@ -161,7 +163,7 @@ def _attempt(
     closed: bool | None,
     laws: tuple[Floats, ...],
     stops: Floats,
-    path: Path,
+    path: PathState,
     streams: Words,
     i: Index,
     buffer: StepBuffer,

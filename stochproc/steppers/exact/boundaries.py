@@ -173,11 +173,9 @@ def _fill_zone(boundary: np.void, end: End, sizes: Floats, growths: Floats) -> N
         phi += (square * per_distance * per_distance + slope) / 2
         phi += (abs(end.pole) + rate * square) * per_distance
         if rise <= 2 * _MOST_LOSS and phi * square <= max(dimension / 2, 1.0):
-            boundary["height"], boundary["rise"], boundary["phi"] = (
-                height,
-                rise * (1 + PAD),
-                phi * (1 + PAD),
-            )
+            boundary["height"] = height
+            boundary["rise"] = rise * (1 + PAD)
+            boundary["phi"] = phi * (1 + PAD)
             stay = _LONGEST_STAY * square / min(dimension, 1.0)
             boundary["window"] = min(boundary["window"], _MOST_LOSS / phi, stay)
             return

@@ -21,7 +21,7 @@ from stochproc.steppers.exact.state import (
     TO_STOP,
     TOO_FINE,
     TOO_WIDE,
-    Path,
+    PathState,
     Rule,
 )
 from stochproc.steppers.exact.weights import MOST_GAIN, Weight, bound_weight
@@ -94,7 +94,7 @@ def landing(z: float, jump: float, bottom: float, top: float) -> float:
 
 
 @inlined
-def _within_range(rule: Rule, path: Path, below: float, above: float) -> tuple[float, float]:
+def _within_range(rule: Rule, path: PathState, below: float, above: float) -> tuple[float, float]:
     """Cut the room to where a step cannot set a record that is wanted."""
     below = min(below, path.z - path.extremes.lowest) if rule.needs_minimum else below
     return below, min(above, path.extremes.highest - path.z) if rule.needs_maximum else above
@@ -151,7 +151,12 @@ def is_resolved(z: float, radius: float) -> bool:
 
 @inlined
 def _choose(
-    rule: Rule, path: Path, local: tuple[float, float], room: _Room, left: float, is_exact: bool
+    rule: Rule,
+    path: PathState,
+    local: tuple[float, float],
+    room: _Room,
+    left: float,
+    is_exact: bool,
 ) -> _Choice:
     """Make a first choice from `local`, which is the drift and the size of its slope."""
     (drift, slope), (below, above, limit) = local, room
@@ -194,7 +199,7 @@ def _choose(
 
 @outlined
 def _choose_at_interface(
-    rule: Rule, path: Path, local: tuple[float, float], room: _Room, left: float, share: float
+    rule: Rule, path: PathState, local: tuple[float, float], room: _Room, left: float, share: float
 ) -> _Choice:
     """Do the same on an interface. The path stays within twice the radius."""
     below, above = room[0] if share < 1 else math.inf, room[1] if share > 0 else math.inf
@@ -207,7 +212,9 @@ def _choose_at_interface(
 
 
 @subroutine
-def choose_box(model: Model, rule: Rule, timing: Timing | None, path: Path, is_exact: bool) -> bool:
+def choose_box(
+    model: Model, rule: Rule, timing: Timing | None, path: PathState, is_exact: bool
+) -> bool:
     """Choose a box, and bound its weight throughout a region. Return whether there is one.
 
     If not, the path has a status that says why, or has met a level. `is_exact` says that the
@@ -220,13 +227,11 @@ def choose_box(model: Model, rule: Rule, timing: Timing | None, path: Path, is_e
         return _ask_for_cells(path, z, z)
     local, share = (drift, abs(slope)), upward_share(model, rule, z)
     bottom, top = edge_of_room(rule.boundaries[0], z), edge_of_room(rule.boundaries[1], z)
-    below, above, limit, widest, size = (
-        z - bottom,
-        top - z,
-        path.region.reach,
-        path.region.reach,
-        0.0,
-    )
+    below = z - bottom
+    above = top - z
+    limit = path.region.reach
+    widest = path.region.reach
+    size = 0.0
     if not is_exact:
         size = abs(state_at(model, z))
         limit = min(limit, _tolerated(rule, size, size, z, diffusion_at(model, z)))
@@ -262,10 +267,8 @@ def choose_box(model: Model, rule: Rule, timing: Timing | None, path: Path, is_e
             path.status = TOO_WIDE if radius > _WIDEST_RADIUS else TOO_FINE
             return False
         overtaking = _time_to_overtake(abs(drift), radius) if width < 0 else 0.0
-        window, width = (
-            min(window, longest),
-            min(max(width, 0.0), widest) if widest >= radius else 0.0,
-        )
+        window = min(window, longest)
+        width = min(max(width, 0.0), widest) if widest >= radius else 0.0
         sweep = _SPEED_MARGIN * abs(drift) * window if proposal == MOVING else 0.0
         box = 2 * radius if proposal == FROM_INTERFACE else radius
         back = sweep if width or not is_exact else _SETBACK / abs(drift) if overtaking else 0.0
@@ -315,31 +318,29 @@ def choose_box(model: Model, rule: Rule, timing: Timing | None, path: Path, is_e
     # Narrowing down is dear on a table, so the next search starts near where this one ended.
     if model.shape == TABLE:
         path.region.reach = 3 * (width + extent) if was_too_bold else 2 * path.region.reach
-    path.region.low, path.region.high, path.box.bottom, path.box.top = (
-        z - width,
-        z + width,
-        bottom,
-        top,
-    )
+    path.region.low = z - width
+    path.region.high = z + width
+    path.box.bottom = bottom
+    path.box.top = top
     path.region.expiry = path.time + stay if time_in_piece(timing, path) < math.inf else math.inf
     path.request.n_asked = 0
     return True
 
 
 @inlined
-def _set_box(path: Path, proposal: int, radius: float, weight: Weight, least_slope: float) -> None:
+def _set_box(
+    path: PathState, proposal: int, radius: float, weight: Weight, least_slope: float
+) -> None:
     box = path.box
     box.proposal, box.radius, box.window = proposal, radius, weight.window
     box.least_phi, box.clock, box.ceiling = weight.least_phi, weight.clock, weight.ceiling
-    box.lean, box.speed_gain, box.phi_per_drift = (
-        weight.lean,
-        weight.speed_gain,
-        weight.phi_per_drift,
-    )
+    box.lean = weight.lean
+    box.speed_gain = weight.speed_gain
+    box.phi_per_drift = weight.phi_per_drift
     box.sure_hazard, box.curvature = weight.ceiling + weight.dip, max(-least_slope, 0.0) / 2
 
 
 @inlined
-def _ask_for_cells(path: Path, low: float, high: float) -> bool:
+def _ask_for_cells(path: PathState, low: float, high: float) -> bool:
     path.status, path.request.low, path.request.high = NEEDS_CELLS, low, high
     return False

@@ -14,7 +14,7 @@ from stochproc.approximation.curves import N_TERMS
 from stochproc.compiled.arithmetic import PAD
 from stochproc.compiled.jit import inlined, multiply_add, on_stack, subroutine
 from stochproc.steppers.course import Course, OwnCourse
-from stochproc.steppers.exact.state import Path, Rule
+from stochproc.steppers.exact.state import PathState, Rule
 from stochproc.steppers.exact.weights import DriftRange
 from stochproc.support.arrays import Floats, Indices
 from stochproc.timing.period import FIRST_WEIGHT, Period
@@ -77,10 +77,8 @@ def build_timing(period: Period) -> Timing | None:
             weights[:, 0] = chart.model.pole * np.eye(1, N_TERMS)
         forms[0, 0] = np.abs(weights[:, 0]).max() > _NO_POLE
     by_power = np.einsum("skj,pkt->spjt", regular, weights, order="C")
-    spans, moves = (
-        np.column_stack([edges[:-1], edges[1:]]),
-        math.isnan(period.lower) or math.isnan(period.upper),
-    )
+    spans = np.column_stack([edges[:-1], edges[1:]])
+    moves = math.isnan(period.lower) or math.isnan(period.upper)
     return _timing(chart.model, spans, coefficients, moves, forms, by_power)
 
 
@@ -129,7 +127,7 @@ def with_tables(timing: Timing | None, period: Period) -> Timing | None:
 
 
 @inlined
-def own_model(model: Model, rule: Rule, path: Path) -> Model:
+def own_model(model: Model, rule: Rule, path: PathState) -> Model:
     """Return the model with the path's own closed form, or with searches that begin at its cell."""
     if model.shape == TABLE:
         path.cell = find_cell(model.edges, path.z, min(path.cell, len(model.rows) - 1))
@@ -137,7 +135,7 @@ def own_model(model: Model, rule: Rule, path: Path) -> Model:
 
 
 @inlined
-def enter_piece(timing: Timing | None, path: Path, is_going: bool) -> None:
+def enter_piece(timing: Timing | None, path: PathState, is_going: bool) -> None:
     """Bring a path to the piece that holds its time. Its box does not carry over."""
     if timing is not None:
         while path.time >= timing.spans[path.piece, 1] and is_going:
@@ -145,7 +143,7 @@ def enter_piece(timing: Timing | None, path: Path, is_going: bool) -> None:
 
 
 @inlined
-def time_in_piece(timing: Timing | None, path: Path) -> float:
+def time_in_piece(timing: Timing | None, path: PathState) -> float:
     """Return how long the path has left in its piece."""
     if timing is None:
         return math.inf
@@ -245,7 +243,7 @@ def smooth_stretch(
 
 @inlined
 def drift_range(
-    model: Model, timing: Timing | None, path: Path, duration: float, low: float, high: float
+    model: Model, timing: Timing | None, path: PathState, duration: float, low: float, high: float
 ) -> DriftRange:
     """Bound the drift and its slope, each from both sides, and the size of its slope in time."""
     if timing is not None and len(timing.forms):
@@ -256,7 +254,7 @@ def drift_range(
 
 @subroutine
 def _summed_range(
-    model: Model, timing: Timing | None, path: Path, duration: float, low: float, high: float
+    model: Model, timing: Timing | None, path: PathState, duration: float, low: float, high: float
 ) -> DriftRange:
     """Bound a sum of terms in two ways, and keep the closer.
 

@@ -26,7 +26,7 @@ from stochproc.steppers.exact.state import (
     EXIT,
     NEEDS_LAW,
     Boundary,
-    Path,
+    PathState,
     Rule,
     cut_time,
     has_position,
@@ -57,12 +57,12 @@ _MOST_MERGED = 256
 
 
 @inlined
-def distance_to(boundary: Boundary, path: Path) -> float:
+def distance_to(boundary: Boundary, path: PathState) -> float:
     return boundary.inward * (path.z - boundary.z)
 
 
 @inlined
-def nearest_side(rule: Rule, path: Path) -> int:
+def nearest_side(rule: Rule, path: PathState) -> int:
     """Return 0 or 1. An end zone comes before a nearer level that stands just beyond it."""
     side = int(rule.boundaries[1].z - path.z < path.z - rule.boundaries[0].z)
     other = rule.boundaries[1 - side]
@@ -70,7 +70,7 @@ def nearest_side(rule: Rule, path: Path) -> int:
 
 
 @inlined
-def rest(model: Model, rule: Rule, timing: Timing | None, side: int, path: Path) -> None:
+def rest(model: Model, rule: Rule, timing: Timing | None, side: int, path: PathState) -> None:
     """Hold a path on an end, until its next stop or a level that moves toward it."""
     if rule.boundaries[side].is_forbidden:
         path.status = AT_FORBIDDEN_END
@@ -81,7 +81,7 @@ def rest(model: Model, rule: Rule, timing: Timing | None, side: int, path: Path)
 
 
 @inlined
-def is_near(rule: Rule, boundary: Boundary, path: Path) -> bool:
+def is_near(rule: Rule, boundary: Boundary, path: PathState) -> bool:
     """Whether a Bessel step or an escape may be due. It is quick, and seldom true in vain."""
     distance = distance_to(boundary, path)
     if not distance <= boundary.height / 2:
@@ -98,7 +98,7 @@ def try_near_end(
     timing: Timing | None,
     laws: tuple[Floats, ...],
     side: int,
-    path: Path,
+    path: PathState,
     streams: Words,
     i: Index,
 ) -> float:
@@ -121,7 +121,7 @@ def _try_near_end(
     timing: Timing | None,
     laws: tuple[Floats, ...],
     side: int,
-    path: Path,
+    path: PathState,
     streams: Words,
     i: Index,
 ) -> float:
@@ -144,7 +144,7 @@ def _try_near_end(
 
 
 @inlined
-def _highest(rule: Rule, boundary: Boundary, path: Path) -> float:
+def _highest(rule: Rule, boundary: Boundary, path: PathState) -> float:
     """A Bessel step hides its extremes, so it must stay within the path's range so far."""
     is_lower, lowest, highest = boundary.inward > 0, path.extremes.lowest, path.extremes.highest
     near, far = (lowest, highest) if is_lower else (highest, lowest)
@@ -156,7 +156,7 @@ def _highest(rule: Rule, boundary: Boundary, path: Path) -> float:
 
 
 @inlined
-def _is_due(rule: Rule, path: Path, distance: float, top: float) -> bool:
+def _is_due(rule: Rule, path: PathState, distance: float, top: float) -> bool:
     """Whether a Bessel step that stays below this top is the better choice."""
     if rule.has_hitting_laws:
         return distance < top / 2
@@ -171,7 +171,7 @@ def _try_bessel(
     timing: Timing | None,
     laws: tuple[Floats, ...],
     side: int,
-    path: Path,
+    path: PathState,
     top: float,
     window: float,
     streams: Words,
@@ -243,7 +243,7 @@ def _escape_distance(rule: Rule, boundary: Boundary, time: float) -> float:
 
 
 @inlined
-def _escape(rule: Rule, boundary: Boundary, path: Path, uniform: float) -> float:
+def _escape(rule: Rule, boundary: Boundary, path: PathState, uniform: float) -> float:
     """Go in no time to the end or to the escape distance, and return the latter.
 
     The scale function ``distance**(2 - dimension)`` says how near the end the path gets first.
@@ -261,7 +261,7 @@ def _escape(rule: Rule, boundary: Boundary, path: Path, uniform: float) -> float
 
 
 @inlined
-def ends_excursion(rule: Rule, boundary: Boundary, path: Path, top: float) -> bool:
+def ends_excursion(rule: Rule, boundary: Boundary, path: PathState, top: float) -> bool:
     """Add any step near an end to the excursion, and say whether that is now to be recorded.
 
     Many such steps are too short for their times to be told apart.

@@ -5,7 +5,7 @@ import math
 from stochproc.compiled.arithmetic import FINEST_STEP
 from stochproc.compiled.jit import inlined, outlined
 from stochproc.steppers.exact.drift import Timing, curve_at, time_in_piece
-from stochproc.steppers.exact.state import LEVEL, WALL, Boundary, Path, Rule
+from stochproc.steppers.exact.state import LEVEL, WALL, Boundary, PathState, Rule
 from stochproc.transforms.kernels import Model, diffusion_at, diffusion_bound, state_at
 
 # A path this near a level, as a share of its free range, misses it with about the same chance.
@@ -33,7 +33,7 @@ def clear_of_levels(
     model: Model,
     rule: Rule,
     timing: Timing | None,
-    path: Path,
+    path: PathState,
     below: float,
     above: float,
     speed: float,
@@ -73,7 +73,7 @@ def _approach(
     model: Model,
     rule: Rule,
     timing: Timing,
-    path: Path,
+    path: PathState,
     side: int,
     x: float,
     diffusion: float,
@@ -114,7 +114,9 @@ def _gap(way: int, level: float, x: float) -> float:
 
 
 @outlined
-def rest_until(model: Model, rule: Rule, timing: Timing | None, path: Path, side: int) -> float:
+def rest_until(
+    model: Model, rule: Rule, timing: Timing | None, path: PathState, side: int
+) -> float:
     """Return a time before which the level on one side does not come to a path that rests."""
     if timing is None:
         return path.stop

@@ -6,7 +6,7 @@ from stochproc.compiled.jit import Index, inlined, kernel
 from stochproc.compiled.streams import Words
 from stochproc.compiled.variates import next_exponential
 from stochproc.steppers.exact.state import (
-    Path,
+    PathState,
     Rule,
     StepBuffer,
     aim_at_stop,
@@ -21,7 +21,7 @@ from stochproc.support.arrays import Floats
 def write_step(
     rule: Rule,
     stops: Floats,
-    path: Path,
+    path: PathState,
     step: tuple[float, int, int],
     poisson_rate: float,
     streams: Words,

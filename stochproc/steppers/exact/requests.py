@@ -46,10 +46,8 @@ def serve(course: Course, paths: np.ndarray, rows: Indices) -> None:
     for index in np.unique(laws[(status == NEEDS_LAW) | (status == NEEDS_POSITION)]):
         law = _law(course, int(index))
         if len(waiting := rows[(status == NEEDS_POSITION) & (laws == index)]):
-            uniforms, times = (
-                paths["request"]["uniform"][waiting],
-                paths["request"]["time"][waiting],
-            )
+            uniforms = paths["request"]["uniform"][waiting]
+            times = paths["request"]["time"][waiting]
             paths["request"]["position"][waiting] = law.positions(uniforms, times)
             paths["status"][waiting] = HAS_POSITION
 

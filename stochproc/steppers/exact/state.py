@@ -142,7 +142,7 @@ class Request(Record):
     position: float
 
 
-class Path(Record):
+class PathState(Record):
     """One path between two steps."""
 
     status: Small
@@ -181,18 +181,18 @@ Stream = tuple[Word, Word, Word, Word]
 
 
 @inlined
-def rule_of(rules: np.ndarray, path: Path) -> Rule:
+def rule_of(rules: np.ndarray, path: PathState) -> Rule:
     return rules[np.uintp(path.rule)]
 
 
 @inlined
-def is_over(rule: Rule, path: Path) -> bool:
+def is_over(rule: Rule, path: PathState) -> bool:
     is_beyond = (path.z <= rule.lower) | (path.z >= rule.upper)
     return (path.time >= rule.horizon) | is_beyond | (path.stopped != 0)
 
 
 @inlined
-def has_box(path: Path) -> bool:
+def has_box(path: PathState) -> bool:
     """Whether the box that was last chosen serves for the next step too."""
     region = path.region
     is_between_stops = path.box.proposal == TO_STOP and region.low < region.high
@@ -208,7 +208,7 @@ def stop_time(rule: Rule, stops: Floats, k: Index) -> float:
 
 
 @inlined
-def aim_at_stop(rule: Rule, stops: Floats, path: Path) -> None:
+def aim_at_stop(rule: Rule, stops: Floats, path: PathState) -> None:
     """Note when the path must next have a knot."""
     k = path.next_stop
     path.stop = min(stop_time(rule, stops, k), path.poisson_time)
@@ -216,7 +216,7 @@ def aim_at_stop(rule: Rule, stops: Floats, path: Path) -> None:
 
 
 @inlined
-def cut_time(path: Path, window: float, clock: float) -> tuple[float, bool]:
+def cut_time(path: PathState, window: float, clock: float) -> tuple[float, bool]:
     """Return the time at which a proposal is cut, and whether it is the clock that cuts it."""
     longest = min(window, path.stop - path.time)
     rings = path.hazard < clock * longest
@@ -224,7 +224,7 @@ def cut_time(path: Path, window: float, clock: float) -> tuple[float, bool]:
 
 
 @inlined
-def move(path: Path, duration: float, z: float) -> None:
+def move(path: PathState, duration: float, z: float) -> None:
     """Take an accepted step. One that was cut at a stop lands exactly on it."""
     is_short = duration < path.stop - path.time
     path.time = min(path.time + duration, path.stop) if is_short else path.stop
@@ -248,7 +248,7 @@ def set_stream(streams: Words, i: Index, stream: Stream) -> None:
 
 @inlined
 def has_position(
-    path: Path, law: int, time: float, streams: Words, i: Index, before: Stream
+    path: PathState, law: int, time: float, streams: Words, i: Index, before: Stream
 ) -> bool:
     """Whether ``path.request.position`` is the one wanted. If not, ask Python for it.
 

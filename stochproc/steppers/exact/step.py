@@ -45,7 +45,7 @@ from stochproc.steppers.exact.state import (
     MOVING,
     PLAIN,
     READY,
-    Path,
+    PathState,
     Rule,
     cut_time,
     has_box,
@@ -88,7 +88,7 @@ def step_in_box(
     timing: Timing | None,
     interfaces: bool | None,
     exits: Floats,
-    path: Path,
+    path: PathState,
     streams: Words,
     i: Index,
 ) -> float:
@@ -120,7 +120,7 @@ def step_in_box(
 
 @inlined
 def _propose(
-    rule: Rule, exits: Floats, path: Path, tilt: float, clock: float, streams: Words, i: Index
+    rule: Rule, exits: Floats, path: PathState, tilt: float, clock: float, streams: Words, i: Index
 ) -> Proposal:
     """Run a Brownian motion with the drift `tilt` until it leaves the box, or is cut.
 
@@ -164,7 +164,7 @@ def _propose(
 def _accept(
     model: Model,
     timing: Timing | None,
-    path: Path,
+    path: PathState,
     proposal: Proposal,
     drift: float,
     velocity: float,
@@ -199,7 +199,7 @@ def _accept_from_interface(
     model: Model,
     rule: Rule,
     timing: Timing | None,
-    path: Path,
+    path: PathState,
     proposal: Proposal,
     streams: Words,
     i: Index,
@@ -222,10 +222,8 @@ def _accept_from_interface(
     outward = -math.inf
     for side, weight in ((1.0, share), (-1.0, 1 - share)):
         if weight:
-            before, after = (
-                _beside(model, timing, path, path.time, side),
-                _beside(model, timing, path, time, side),
-            )
+            before = _beside(model, timing, path, path.time, side)
+            after = _beside(model, timing, path, time, side)
             opening, outward = opening + weight * before[0], max(outward, before[0])
             push, change = push + weight * after[0], change + weight * after[1]
     # The linear part of the exponent is greatest at a corner of the set of ends and local times.
@@ -244,7 +242,7 @@ def _accept_from_interface(
 
 @subroutine
 def _beside(
-    model: Model, timing: Timing | None, path: Path, time: float, way: float
+    model: Model, timing: Timing | None, path: PathState, time: float, way: float
 ) -> tuple[float, float]:
     """Return the drift away from an interface on one side of it, and its slope in time."""
     z = path.z + way * max(_BESIDE * path.box.radius, FEW_ULPS * abs(path.z))

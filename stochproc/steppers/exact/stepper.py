@@ -22,7 +22,7 @@ from stochproc.steppers.exact.drift import Timing, build_timing, own_timing, wit
 from stochproc.steppers.exact.extremes import draw_extremes
 from stochproc.steppers.exact.recording import to_course_times
 from stochproc.steppers.exact.requests import laws_of, serve
-from stochproc.steppers.exact.state import NEEDS_POSITION, READY, WALL, Path, Rule, StepBuffer
+from stochproc.steppers.exact.state import NEEDS_POSITION, READY, WALL, PathState, Rule, StepBuffer
 from stochproc.steppers.steps import Steps
 from stochproc.support.arrays import Floats, some
 from stochproc.support.checks import real, real_field
@@ -131,10 +131,8 @@ class ExactStepper(Stepper):
         is_wide = course.is_passage and not has_hitting_laws and len(course.stops) < _MANY_STOPS
         rules = np.zeros(1, Rule.dtype)
         rule = rules[0]
-        rule["is_exact"], rule["is_vectorised"] = (
-            course.is_passage,
-            is_closed and has_own_exits and is_wide,
-        )
+        rule["is_exact"] = course.is_passage
+        rule["is_vectorised"] = is_closed and has_own_exits and is_wide
         rule["needs_minimum"], rule["needs_maximum"] = course.needs_minimum, course.needs_maximum
         rule["has_own_exits"], rule["has_hitting_laws"] = has_own_exits, has_hitting_laws
         rule["tol"], rule["rtol"], rule["speed"] = self.tol or 0.0, self.rtol, 1.0
@@ -178,10 +176,8 @@ class ExactStepper(Stepper):
         )
 
     def start(self, batch: Batch) -> np.ndarray:
-        paths, stops = (
-            batch.workspace.array("paths", (1, batch.n_paths), Path.dtype)[0],
-            batch.course.plan.stops,
-        )
+        paths = batch.workspace.array("paths", (1, batch.n_paths), PathState.dtype)[0]
+        stops = batch.course.plan.stops
         paths.view(np.uint8)[:] = 0
         start_paths(
             _new_rules(batch), stops, paths, batch.time, batch.z, batch.mark_rates, batch.streams

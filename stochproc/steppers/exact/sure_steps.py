@@ -25,7 +25,7 @@ from stochproc.compiled.variates import quick_normal
 from stochproc.passage.kernels import leaning, locate_quantile
 from stochproc.steppers.exact.drift import Timing, drift_now
 from stochproc.steppers.exact.state import (
-    Path,
+    PathState,
     Rule,
     StepBuffer,
     Stream,
@@ -45,7 +45,9 @@ _AHEAD = 64
 
 
 @outlined
-def exit_to_exit(exits: Floats, path: Path, streams: Words, i: Index, buffer: StepBuffer) -> bool:
+def exit_to_exit(
+    exits: Floats, path: PathState, streams: Words, i: Index, buffer: StepBuffer
+) -> bool:
     """Go from exit to exit. Return whether a doubtful proposal is next.
 
     Exits are drawn some way ahead, in short loops, since one long chain would stall the core.
@@ -96,7 +98,7 @@ def stop_to_stop(
     timing: Timing | None,
     closed: bool | None,
     all_stops: Floats,
-    path: Path,
+    path: PathState,
     streams: Words,
     i: Index,
     buffer: StepBuffer,
@@ -106,11 +108,9 @@ def stop_to_stop(
     time, z, hazard, low, high = path.time, path.z, path.hazard, path.region.low, path.region.high
     radius, window, first, cell = path.box.radius, path.box.window, buffer.n_steps[i], model.cell
     sure_hazard, rate = path.box.sure_hazard + EXIT_HAZARD, path.box.clock + path.box.least_phi
-    curvature, per_drift, clear = (
-        path.box.curvature,
-        2 * path.box.phi_per_drift * window,
-        radius - CLEARANCE * window / radius,
-    )
+    curvature = path.box.curvature
+    per_drift = 2 * path.box.phi_per_drift * window
+    clear = radius - CLEARANCE * window / radius
     stops, knots = all_stops[path.next_stop :], buffer.knots[i, first + 1 :]
     poisson_time, expiry, n, is_doubtful = path.poisson_time, path.region.expiry, np.uintp(0), False
     speed, horizon = rule.speed, rule.horizon
@@ -150,7 +150,7 @@ def stop_to_stop(
 
 @inlined
 def _commit(
-    path: Path,
+    path: PathState,
     streams: Words,
     i: Index,
     buffer: StepBuffer,

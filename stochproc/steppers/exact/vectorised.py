@@ -37,7 +37,7 @@ from stochproc.steppers.exact.state import (
     MOVING_BOX,
     TILTED,
     WRONG_BOUND,
-    Path,
+    PathState,
     Rule,
     StepBuffer,
     has_box,
@@ -118,7 +118,7 @@ def propose_together(
 
 @inlined
 def _fill_lane(
-    model: Model, rule: Rule, timing: Timing | None, path: Path, lanes: Floats, k: Index
+    model: Model, rule: Rule, timing: Timing | None, path: PathState, lanes: Floats, k: Index
 ) -> bool:
     """Note a path's situation in a lane, and return whether it calls for an ordinary step."""
     z, left = path.z, path.stop - path.time

@@ -19,7 +19,14 @@ from typing import NamedTuple
 from stochproc.compiled.arithmetic import FEW_ULPS, PAD
 from stochproc.compiled.jit import inlined
 from stochproc.passage.kernels import possible_lean
-from stochproc.steppers.exact.state import FROM_INTERFACE, MOVING, PLAIN, TO_STOP, WRONG_BOUND, Path
+from stochproc.steppers.exact.state import (
+    FROM_INTERFACE,
+    MOVING,
+    PLAIN,
+    TO_STOP,
+    WRONG_BOUND,
+    PathState,
+)
 from stochproc.transforms.kernels import TABLE, Model
 
 # A negative phi lets the weight grow with time. The window ends before its logarithm passes this.
@@ -69,7 +76,7 @@ def is_bounded(exponent: float, ring: float) -> bool:
 
 
 @inlined
-def accepts(path: Path, hazard: float, exponent: float, ring: float) -> bool:
+def accepts(path: PathState, hazard: float, exponent: float, ring: float) -> bool:
     """Accept with probability ``exp(exponent) * ring``."""
     if not is_bounded(exponent, ring):
         path.status = WRONG_BOUND

@@ -65,12 +65,10 @@ class UnitMap:
         centre: float,
         length: float = 0.0,
     ) -> None:
-        self._diffusion, self.sampling, self.domain, self.centre = (
-            diffusion,
-            sampling,
-            sampling.domain,
-            centre,
-        )
+        self._diffusion = diffusion
+        self.sampling = sampling
+        self.domain = sampling.domain
+        self.centre = centre
         self.is_local = length > 0
         at_centre = float(diffusion(centre))
         if not is_usable(np.array(at_centre)):
