@@ -29,9 +29,9 @@ def _constant(x: ArrayLike, value: float | Floats) -> Floats:
     return value + np.zeros_like(x, dtype=float)
 
 
-def _coefficient(name: str, value: float | Formula, above: float | None = None) -> Formula:
+def _coefficient(name: str, value: float | Formula, **limits: float) -> Formula:
     if not callable(value):
-        number = number_or_column(name, value, **({} if above is None else {"above": above}))
+        number = number_or_column(name, value, finite=True, **limits)
         return _Constant(number) if isinstance(number, float) else PerPath(_constant, value=number)
     takes_time(value, name)  # A signature that cannot be read is refused here, not in a run.
     warn_of_lone_time(value, name)

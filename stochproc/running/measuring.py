@@ -19,7 +19,8 @@ from stochproc.results.passages import Passages
 from stochproc.running import endless
 from stochproc.running.arguments import Options
 from stochproc.running.jobs import WIDEST_BATCH, Groups, Job, job_for
-from stochproc.running.loop import run_batches, start_run
+from stochproc.running.loop import run_batches
+from stochproc.running.outcomes import start_run
 from stochproc.running.parts import Parts
 from stochproc.running.progress import Monitor
 from stochproc.running.schedule import Schedule

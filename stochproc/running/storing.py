@@ -15,8 +15,9 @@ from stochproc.paths.path import Path, Paths
 from stochproc.paths.store import CourseKnots, Store
 from stochproc.running.arguments import Options
 from stochproc.running.jobs import BENEFIT_OF_DOUBT, Groups, Job, job_for
-from stochproc.running.loop import LastKnots, leave, run_batches, start_run
+from stochproc.running.loop import run_batches
 from stochproc.running.memory import usable_bytes
+from stochproc.running.outcomes import LastKnots, leave, start_run
 from stochproc.running.parts import Parts
 from stochproc.running.progress import Monitor
 from stochproc.running.schedule import Schedule

@@ -239,7 +239,8 @@ class RangeCheck:
         self._found, self._inputs, self._checked = found, inputs, found.checked
 
     def __call__(self, block: Block) -> None:
-        (low, high), process, rows = self._checked, self._inputs.process, block.rows
+        (low, high), process = self._checked, self._inputs.process
+        rows = np.arange(self._inputs.n_paths)  # One that has paused may come there later.
         steps = kernel_arrays(block, has_times=False, as_written=True)
         least, most = span(block.course.chart.model, steps)[2:]
         for start, stop in [(least, low)] * (least < low) + [(high, most)] * (most > high):
