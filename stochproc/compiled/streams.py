@@ -3,8 +3,6 @@
 The streams of n paths are an array of shape ``(4, n)``, so that a loop over paths vectorises.
 """
 
-import functools
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,7 +36,6 @@ def resolve_seed(rng: object) -> Seed:
     return int(sequence.entropy) if isinstance(sequence.entropy, int | np.integer) else sequence
 
 
-@functools.lru_cache(maxsize=16)
 def stream_key(seed: Seed, family: int) -> Words:
     """Hash a seed into a key. The keys of two families share no stream."""
     sequence = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)

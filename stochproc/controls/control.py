@@ -23,9 +23,7 @@ from stochproc.functionals.run import Run
 from stochproc.processes.base import Process, name_of
 from stochproc.processes.path_functions import evaluate
 from stochproc.results.enclosure import Enclosure
-from stochproc.steppers.course import Course
 from stochproc.support.arrays import Floats, Indices, every
-from stochproc.transforms.ends import Behaviour
 
 # A flat end is read from this share of the way to the middle.
 _INSIDE = 1e-8
@@ -84,8 +82,8 @@ class Reader(Functional):
             ]
             gap = self._gap(self._farther(state[rows, _EXTREME], block.course.states(z)), x)
         points = self.points(rows, t, x, gap, weights / rates, discount_rates)
-        for end in _resting_places(block.course):
-            points.drift[x == end] = points.noise[x == end] = 0
+        for end in block.course.holding_ends:
+            points.drift[x == end.x] = points.noise[x == end.x] = 0
         if not every(is_sound := np.isfinite(points.drift + points.noise)):
             k = int(is_sound.argmin())
             faulty = self.diffusion if np.isfinite(points.drift[k]) else self.drift
@@ -150,8 +148,3 @@ class Control(Functional):
         ends = values_at(*self.reader.finish(state[:, n:], run).value.T)
         control = sums(self.spline, self.coefficients, ends, run.n_paths) - state[:, :n]
         return Enclosure(value=control, lower=control, upper=control)
-
-
-def _resting_places(course: Course) -> list[float]:
-    ends = zip(course.period.ends, course.keeps, strict=True)
-    return [end.x for end, keeps in ends if keeps or end.behaviour is Behaviour.ABSORBING]

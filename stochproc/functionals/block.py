@@ -159,7 +159,7 @@ class Block:
         if course.period.clock is not None:
             rates = rates * course.period.clock.speed(course.elapsed(time))
         values = course.states(z)
-        undiscounted = (np.broadcast_to(x, len(rows)) for x in (1.0, 0.0))
+        undiscounted = np.ones(len(rows)), np.zeros(len(rows))
         return PoissonTimes(rows, course.user_times(time), values, rates, *undiscounted)
 
     def _extreme(self, name: str) -> Floats:
@@ -239,7 +239,7 @@ def _list_marked(
 
 def show_discounts(block: Block, weights: Floats, rates: Floats | float) -> None:
     """Let the functionals that read a block later see the run's discount at its Poisson times."""
-    rates = np.broadcast_to(rates, len(weights))
+    rates = np.full(len(weights), rates)
     block.poisson_times = block.poisson_times._replace(weights=weights, discount_rates=rates)
 
 

@@ -19,7 +19,6 @@ from stochproc.steppers.steps import Steps
 from stochproc.support.arrays import Floats, Mask, Sides, some
 from stochproc.transforms.chart import Chart
 from stochproc.transforms.closed import points_of_no_return
-from stochproc.transforms.ends import Behaviour
 
 
 def can_stop(course: Course) -> bool:
@@ -69,18 +68,12 @@ def resting_places(course: Course) -> list[float]:
     return [end.x for end, keeps in zip(course.period.ends, course.keeps, strict=True) if keeps]
 
 
-def holding_ends(course: Course) -> list[float]:
-    """Return the ends, in unit coordinates, that no path diffuses away from in this course."""
-    ends = zip(course.period.ends, course.keeps, strict=True)
-    return [end.z for end, keeps in ends if keeps or end.behaviour is Behaviour.ABSORBING]
-
-
 def until_rest(course: Course, horizon: Numbers, steps: Steps) -> tuple[Steps, Mask | None]:
     """Cut the steps of each path with no horizon where it is absorbed, and say which paths are.
 
     What follows is an endless step, which would spoil sums, or Poisson times without end.
     """
-    if not (holding := holding_ends(course)):
+    if not (holding := [end.z for end in course.holding_ends]):
         return steps, None
     is_there = np.isin(steps.knots, holding)
     arrival = is_there.argmax(axis=1)

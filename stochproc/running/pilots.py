@@ -9,7 +9,7 @@ import numpy as np
 from stochproc.controls.control import Reader
 from stochproc.controls.fitting import Ends
 from stochproc.controls.splines import Points, Spline, sums, values_at
-from stochproc.functionals.base import Functional
+from stochproc.functionals.base import Functional, Needs
 from stochproc.functionals.block import Block
 from stochproc.functionals.run import Run
 from stochproc.results.enclosure import Enclosure
@@ -85,6 +85,9 @@ class _Recorder(Functional):
     visits: list[Points] = attrs.field(factory=list)
     courses: dict[int, Course] = attrs.field(factory=dict)
     steps: list[int] = attrs.field(factory=list)
+
+    def exact_needs(self, t0: float, t_end: float) -> Needs:
+        return self.reader.exact_needs(t0, t_end) if self.keeps_visits else Needs()
 
     def start(self, run: Run) -> Floats:
         return self.reader.start(run)

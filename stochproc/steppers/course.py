@@ -15,6 +15,7 @@ from stochproc.support.arrays import Floats, Mask, Rows
 from stochproc.timing.period import Period
 from stochproc.transforms.base import Transform
 from stochproc.transforms.chart import Chart
+from stochproc.transforms.ends import Behaviour, End
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -153,6 +154,12 @@ class Course:
     def keeps(self) -> tuple[bool, bool]:
         """Whether a path that starts on each end stays there, whatever the coefficients say."""
         return self.period.keeps
+
+    @property
+    def holding_ends(self) -> list[End]:
+        """The ends that no path diffuses away from in this course."""
+        ends = zip(self.period.ends, self.keeps, strict=True)
+        return [end for end, keeps in ends if keeps or end.behaviour is Behaviour.ABSORBING]
 
     def drift(self, z: ArrayLike, time: ArrayLike) -> Floats:
         """Return the drift in unit coordinates, at points and times that broadcast together."""

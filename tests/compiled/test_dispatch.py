@@ -15,9 +15,10 @@ from stochproc.compiled.jit import kernel, outlined
 from stochproc.passage.kernels import fill_brownian_positions
 
 DRAW = """
+import numpy as np
 import stochproc as sp
 from stochproc.compiled import streams
-print(streams.open_streams(streams.stream_key(0, 0), 0, 1).ravel())
+print(streams.open_streams(streams.stream_key(0, 0), np.arange(1)).ravel())
 print("from disk:", bool(streams._seed_streams.stats.cache_hits))
 """
 RUN = """
@@ -78,7 +79,7 @@ def test_a_changed_signature_brings_in_numbas_own_compiler(monkeypatch, owner, m
 
 def test_a_failed_import_brings_in_numbas_own_compiler_and_cache(folder):
     runs = [python(NO_MODULE + DRAW, NUMBA_CACHE_DIR=folder) for _ in range(2)]
-    words = streams.open_streams(streams.stream_key(0, 0), 0, 1).ravel()
+    words = streams.open_streams(streams.stream_key(0, 0), np.arange(1)).ravel()
     assert [run.stdout for run in runs] == [f"{words}\nfrom disk: {x}\n" for x in (False, True)]
     assert runs[0].stderr.count("does not fit numba") == 1
 

@@ -16,7 +16,6 @@ from stochproc.functionals.run import Run
 from stochproc.processes.jumps import destination, landings, rate_function, sizes
 from stochproc.processes.path_functions import of_row
 from stochproc.results.intervals import Bounds
-from stochproc.running.endless import holding_ends
 from stochproc.running.jumps.rates import Rate
 from stochproc.running.levels import levels_at, sides_of
 from stochproc.steppers.course import Course, OwnCourse
@@ -121,7 +120,10 @@ class Thinning:
     ) -> tuple[Floats, Floats, Bounds]:
         """Return the levels that end some ranges, and the ranges as states."""
         chart, reach = course.chart, self._range[rows] * self._reads_state
-        (bottom, top), is_held = course.setup.domain, np.isin(z, holding_ends(course))
+        (bottom, top), is_held = (
+            course.setup.domain,
+            np.isin(z, [end.z for end in course.holding_ends]),
+        )
         # Steps near an end are its own, so a range that comes close takes the end in.
         low = np.maximum(np.where(z - 1.5 * reach > bottom, z - reach, -math.inf), lower)
         high = np.minimum(np.where(z + 1.5 * reach < top, z + reach, math.inf), upper)

@@ -120,8 +120,8 @@ def _chosen(process: Process, unit_map: UnitMap, side: int, end: End, zone: Zone
             f"{_place(unit_map, side)} (dimension {zone.dimension:.6g}), where reflection cannot "
             "be simulated: at a distance u in unit coordinates, the drift differs from a Bessel "
             f"process's by a term like u**{zone.order:.2f}, where at most a multiple of u is "
-            f"allowed. Declare {declaration(process, side, 'absorbing')}; or end the domain a "
-            "little short of that state, where a reflecting end is a plain wall; "
+            f"allowed. Make the end absorbing, with {declaration(process, side, 'absorbing')}; or "
+            "end the domain a little short of that state, where a reflecting end is a plain wall; "
             f"or {_shield(side)}."
         )
         behaviour = Behaviour.UNSUPPORTED if is_asked else behaviour
