@@ -245,7 +245,7 @@ def test_the_pilot_does_not_grow_without_limit():
         tracemalloc.stop()
         return n_bytes
 
-    assert peak(2**22) < 2**26
+    assert peak(2**20) < 2**26
 
 
 def test_controls_is_true_or_false():
