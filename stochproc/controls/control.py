@@ -81,7 +81,7 @@ class Reader(Functional):
                 (*marked_steps(block)[0], int(self.sign > 0))
             ]
             gap = self._gap(self._farther(state[rows, _EXTREME], block.course.states(z)), x)
-        points = self.points(rows, t, x, gap, weights / rates, discount_rates)
+        points = self.points(rows, t, x, gap, weights / rates, discount_rates.copy())
         for end in block.course.holding_ends:
             points.drift[x == end.x] = points.noise[x == end.x] = 0
         if not every(is_sound := np.isfinite(points.drift + points.noise)):

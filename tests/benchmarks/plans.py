@@ -78,7 +78,8 @@ class Controlled(NamedTuple):
     estimate: Callable
 
     def run(self, truth, error):
-        estimates = [self.estimate(stderr=error, rng=seed) for seed in range(N_SEEDS)]
+        limit = {"max_paths": 10**8}  # A control that fails is refused, and not waited for.
+        estimates = [self.estimate(stderr=error, **limit, rng=seed) for seed in range(N_SEEDS)]
         if any(abs(each.value - truth) > ALARM * each.stderr for each in estimates):
             raise AssertionError(f"A control misses the reference value {truth}: {estimates}")
         return estimates
