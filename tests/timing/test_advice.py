@@ -109,7 +109,7 @@ CASES = [
     ),
     *(
         case(
-            f'{verb} its lower end.*absorbing, with boundaries = ."absorbing.*plain wall.*lower=level',
+            f'{verb} its lower end.*with boundaries = ."absorbing.*plain wall.*lower=level',
             ckls(boundaries=asked),
             {"process": ckls(boundaries=ABSORB)},
             {"process": ckls(boundaries=REFLECT, domain=(1e-4, math.inf))},
