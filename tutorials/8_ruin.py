@@ -31,9 +31,7 @@ ax = paths.plot()
 for k, path in enumerate(paths):
     ax.plot(path.times[-1], path.values[-1], "o", color=f"C{k}")
 ax.axhline(0, color="k")
-ax.set(
-    xlabel="years", ylabel="reserve", title="Each gap is a claim, and each dot is where a path ends"
-)
+ax.set(xlabel="years", ylabel="reserve", title="Gaps are claims, and dots are where paths end")
 
 # %%
 # The band holds on both sides of each claim. A path that jumps past the level stops where it lands.
@@ -98,9 +96,7 @@ for k, (found, label) in enumerate(((by_noise, "by the noise"), (by_claim, "by a
     assert np.all(abs(found - known) < 5.2 * np.sqrt(known * (1 - known) / n_each))
     ax.plot(x, np.linalg.solve(fates, np.exp(-np.outer(R, x)))[k], "k", linewidth=0.8)
     ax.plot(capitals, found, "o", label=label)
-ax.set(
-    xlabel="capital", ylabel="chance of ruin", title="Claims need far more capital than noise does"
-)
+ax.set(xlabel="capital", ylabel="chance of ruin", title="Claims need more capital than noise does")
 ax.legend()
 
 # %%
