@@ -47,8 +47,9 @@ class Compiled:
             return self._own(*args, **kwargs)
         except Exception as error:
             _, *frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-            if not any("__name__" in frame.f_globals for frame in frames):
-                raise  # No Python ran, so it comes from the kernel, which must not run twice.
+            modules = (frame.f_globals.get("__name__", "") for frame in frames)
+            if not any(name.startswith(("numba", "stochproc.compiled")) for name in modules):
+                raise  # It comes from the kernel or a signal, and the kernel must not run twice.
             misfit = error
         Compiled.uses_own_compiler = False
         try:

@@ -81,8 +81,9 @@ class JumpCount(Outcome):
     Examples
     --------
     >>> process = sp.JumpDiffusion(sp.BrownianMotion(), sp.Jumps(rate=3.0, size=1.0))
-    >>> round(float(sp.measure(process, sp.JumpCount(), x0=0, t_end=2, n_paths=10**4,
-    rng=0).mean())) 6
+    >>> count = sp.measure(process, sp.JumpCount(), x0=0, t_end=2, n_paths=10**4, rng=0)
+    >>> round(float(count.mean()))
+    6
     """
 
     def start(self, run: Run) -> Floats:

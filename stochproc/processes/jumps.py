@@ -114,6 +114,10 @@ class JumpDiffusion:
         if isinstance(process, JumpDiffusion):
             jumps = process.jumps + jumps
             process = process.process
+        if any(isinstance(kind, list | tuple) for kind in jumps):
+            raise TypeError(
+                "The kinds of jump are in a list; write JumpDiffusion(process, *kinds)."
+            )
         if not isinstance(process, PerPath):
             instance("process", process, Process)
         self.__attrs_init__(process, tuple(instance("Each kind of jump", j, Jumps) for j in jumps))

@@ -105,8 +105,8 @@ def number_or_column(name: str, value: Any, *, finite: bool = True, **limits: fl
     if not (isinstance(value, tuple) or _is_sequence(value)):
         return real(name, value, finite=finite, **limits)
     column = _as_floats(name, value)
-    is_valid = is_within(column, limits) & (np.isfinite(column) if finite else column == column)
-    if not every(is_valid):
+    is_valid = np.isfinite(column) if finite else column == column
+    if not every(is_valid := is_valid & is_within(column, limits) if limits else is_valid):
         row = int(np.argmin(is_valid))
         real(f"{name}[{row}]", column[row], finite=finite, **limits)
     return frozen(column)

@@ -103,7 +103,7 @@ def checked_inputs(given: Given, *, goes_round: bool = False, **members: Any) ->
     check_times("stops", stops, least(members["t0"]), greatest(members["t_end"]))
     n_paths = n_rows if given["n_paths"] is None else whole("n_paths", given["n_paths"], at_least=1)
     if found and (n_paths % n_rows if goes_round else n_paths != n_rows):
-        fix = ", or a multiple of that as n_paths" if goes_round else ""
+        fix = ", or a multiple of that as n_paths" if goes_round else ", as np.repeat can"
         raise ValueError(
             f"{next(iter(named))} has {n_rows} entries, but n_paths is {n_paths}; pass one number, "
             f"or one for each path{fix}. {FOR_TIME}"

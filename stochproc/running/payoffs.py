@@ -138,7 +138,8 @@ class Payoff:
             raise kind(
                 f"The payoff {self} raised {error!r} on {len(inputs[0].value)} paths from path "
                 f"{paths[0]} on. It is given many paths at once; write np.maximum for max, "
-                "np.where for if, and x[:, None] - strikes for a ladder."
+                "np.where for if, and x[:, None] - strikes for a ladder. To give each path its own "
+                "entry of an array, use PerPath."
             ) from error
         raise kind(
             f"The payoff {self} raised {alone!r} for {self.describe(inputs, first, paths)}; "

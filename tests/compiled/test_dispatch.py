@@ -116,6 +116,17 @@ def test_a_kernels_own_error_is_not_laid_on_the_compiler():
     assert dispatch.Compiled.uses_own_compiler
 
 
+def test_an_error_from_a_signal_handler_is_not_laid_on_the_compiler():
+    def interrupted(*_):
+        raise TimeoutError
+
+    add_to = new_kernel()
+    add_to._own = interrupted
+    with pytest.raises(TimeoutError):
+        add_to(np.zeros(1), 1.0)
+    assert dispatch.Compiled.uses_own_compiler
+
+
 def test_a_kernel_pickles_by_name():
     assert pickle.loads(pickle.dumps(fill_brownian_positions)) is fill_brownian_positions
 

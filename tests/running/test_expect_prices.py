@@ -186,7 +186,7 @@ def test_the_papers_step_brackets_a_bond():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("row", rows("bond_price"))
-def test_the_marks_add_under_a_tenth_to_the_variance(row):
+def test_poisson_times_add_under_a_tenth_to_the_variance(row):
     """The true weight's square is a bond on twice the rate, which is of the same family."""
     kappa, theta, sigma = (row["params"][name] for name in ("kappa", "theta", "sigma"))
     x0, t = 2 * row["x0"], row["args"]["T"]
@@ -199,6 +199,6 @@ def test_the_marks_add_under_a_tenth_to_the_variance(row):
         b = -math.expm1(-kappa * t) / kappa
         spread = (sigma / kappa) ** 2 * (t - b - kappa * b**2 / 2)
         square = math.exp(-2 * theta * (t - b) - x0 * b + 2 * spread)
-    estimate = sp.expect(**rate_claim(row), n_paths=100_000, rng=5)
+    estimate = sp.expect(**rate_claim(row), n_paths=100_000, rng=5, controls=False)
     # A variance from so many paths is good to a hundredth, and the rule aims at 0.07.
     assert 0.95 < estimate.stderr**2 * estimate.n_paths / (square - row["value"] ** 2) < 1.1
