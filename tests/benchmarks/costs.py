@@ -65,8 +65,8 @@ def _exact_answers():
         ("The minimum, maximum and end together", [sp.Minimum(), sp.Maximum(), sp.Terminal()]),
     ):
         yield name, _each(partial(sp.measure, CIR, functionals, **TO_TIME_1), 100_000)
-    bond = partial(sp.expect, CIR, lambda r: 1.0, discount=lambda r: r, **TO_TIME_1)
-    yield "A bond, by `expect` with ``discount``", _each(bond, 100_000)
+    bond = partial(sp.expect, CIR, lambda r: 1.0, discount=lambda r: r, controls=False, **TO_TIME_1)
+    yield "A bond, by `expect` with ``discount`` and no control", _each(bond, 100_000)
     near_zero = sp.CIR(kappa=0.5, theta=0.04, sigma=1.0)
     passage = partial(sp.first_passage, near_zero, x0=0.04, t_end=1.0, upper=0.2, **ONE_CORE)
     yield "A first passage at dimension 0.08, from 0.04 to 0.2", _each(passage, 50_000)
@@ -165,10 +165,10 @@ def _calls():
 def _ratios():
     size = {"n_paths": scaled(10**6)} | TO_TIME_1
     yield (
-        "`expect` on a million paths",
+        "`expect` on a million paths, with no control",
         "`measure`",
         ratio(
-            partial(sp.expect, CIR, lambda x: x, **size),
+            partial(sp.expect, CIR, lambda x: x, controls=False, **size),
             partial(sp.measure, CIR, sp.Terminal(), **size),
         ),
     )
