@@ -86,7 +86,7 @@ by_claim = (fate.values < 0).reshape(-1, n_each).mean(axis=1)
 # :math:`(1.2 - R/8)(1 - R) = 1`. Then the chances of the three fates satisfy
 #
 # .. math:: p_\text{noise} + \frac{p_\text{claim}}{1 - R} + p_\text{grown}\,e^{-10R} = e^{-R x_0}.
-R = np.append(0, np.roots([1 / 8, -1.2 - 1 / 8, 0.2]))
+R = np.append(0, np.roots([1 / 8, -1.2 - 1 / 8, 0.2]).real)
 fates = np.column_stack([np.ones(3), 1 / (1 - R), np.exp(-10 * R)])
 
 _, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")

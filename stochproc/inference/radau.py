@@ -23,7 +23,8 @@ _MOST_STEADY, _MOST_UNSTEADY, _MOST_STORED = 6e6, 6e5, 3e7
 
 
 def _tableau() -> tuple[Floats, Floats]:
-    roots = legendre.legroots([0] * (_N_STAGES - 1) + [-1, 1])
+    # The roots are real, but from NumPy 2.5 they come in a complex array.
+    roots = legendre.legroots([0] * (_N_STAGES - 1) + [-1, 1]).real
     integrals = legendre.legval(roots, legendre.legint(np.eye(_N_STAGES), lbnd=-1)).T / 2
     stages = np.append((1 + roots[:-1]) / 2, 1.0)
     return stages, integrals @ np.linalg.inv(legendre.legvander(roots, _N_STAGES - 1))
